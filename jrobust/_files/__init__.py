@@ -1,0 +1,1 @@
+"""Logs, models and saved results on disk."""

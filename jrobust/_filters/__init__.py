@@ -1,0 +1,1 @@
+"""The nonlinear filters, one to a file."""

@@ -1,0 +1,1 @@
+"""Plants, uncertainty, SDC forms and records."""

@@ -1,0 +1,1 @@
+"""Robust H2 design over a polytope of plants."""

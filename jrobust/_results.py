@@ -1,0 +1,105 @@
+"""How a computation ended, and how a failure becomes an exception."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+T = TypeVar("T")
+
+
+class RESULTS(eqx.Enumeration):
+    """How a run or a solve ended. `RESULTS[result]` is the message, which names the remedy."""
+
+    successful = ""
+    riccati_escape = (
+        "The Riccati equation escapes to infinity in finite time, so no filter exists for these "
+        "parameters. Raise gamma, change epsilon or mu, or lower P0; `jrobust.least_gamma` and "
+        "`jrobust.tune` find values that work."
+    )
+    estimate_diverged = (
+        "The estimate grows without bound. Start it nearer the true state, or change P0, Q or R."
+    )
+    plant_diverged = (
+        "The simulated plant itself grows without bound. Shorten t1, or reduce the initial state, the "
+        "disturbances or the uncertainty."
+    )
+    not_finite = (
+        "The model gave NaN or infinity, or the state overflowed. Check that f, h and their derivatives "
+        "are defined wherever the state and the estimate go."
+    )
+    max_steps_reached = (
+        "One interval needed more than `max_steps` steps, so the equations are stiff or the interval is very "
+        "long. Raise `max_steps`, or pass an implicit solver such as `diffrax.Kvaerno5()`."
+    )
+    step_too_long = (
+        "The fixed step is too long for this equation, which is stiff but healthy. Use the default "
+        "adaptive step controller, or a shorter step."
+    )
+    invalid_input = (
+        "A traced argument is invalid. Times must increase, gamma, epsilon and mu must be positive, R "
+        "positive definite, and Q and P0 positive semidefinite. Call once outside jit to have it named."
+    )
+    no_stabilising_solution = (
+        "The algebraic Riccati equation has no stabilising solution. Check that the plant is detectable and "
+        "has no undisturbed mode on the imaginary axis; if it has a gamma, raise it."
+    )
+    unstable_system = (
+        "The system has a pole on or to the right of the imaginary axis. Stabilise it, or remove that mode."
+    )
+    singular_weight = (
+        "The weight R (for a linear plant, D D') is singular. Give every measurement some noise of its own."
+    )
+    inaccurate_solution = (
+        "The solution fails its residual check, because the problem is too ill-conditioned for this "
+        "precision. Use float64, or rescale the states."
+    )
+    uncertainty_riccati_failed = (
+        "The Riccati equation for X, which absorbs the uncertainty, has no solution. Change epsilon, or "
+        "reduce the uncertainty; gamma has no effect on it."
+    )
+    backward_riccati_failed = (
+        "The backward filter's Riccati equation has no solution. Raise gamma or change epsilon; "
+        "`jrobust.least_gamma` finds values that work."
+    )
+
+
+# Saved studies store names, so the order of the members is free to change.
+RESULT_NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def code_of(result: RESULTS) -> Int[Array, "..."]:
+    """The position of a result in `RESULT_NAMES`."""
+    return jax.tree.leaves(result)[0]
+
+
+def result_of(code: ArrayLike) -> RESULTS:
+    """The inverse of `code_of`."""
+    return jax.tree.map(lambda _: code, RESULTS.successful)
+
+
+class EstimationError(RuntimeError):
+    """A filter or a solve failed. `result` says why, and `t_fail` when, if it has a time."""
+
+    def __init__(self, message: str, result: RESULTS | None = None, t_fail: float | None = None) -> None:
+        super().__init__(message)
+        self.result, self.t_fail = result, t_fail
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is unknown until run time, as under jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+
+
+def raise_on_failure(value: T, result: RESULTS, t_fail: ArrayLike | None = None) -> T:
+    """Return `value` if `result` is successful. Under a JAX transformation the error comes at run time."""
+    if is_traced(result):
+        return result.error_if(value, result != RESULTS.successful)
+    if not code_of(result):
+        return value
+    if t_fail is None or is_traced(t_fail) or not np.isfinite(t_fail):
+        raise EstimationError(RESULTS[result], result)
+    time = float(np.asarray(t_fail))
+    raise EstimationError(f"Failed at t = {time:.6g}. {RESULTS[result]}", result, time)

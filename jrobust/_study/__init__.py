@@ -1,0 +1,1 @@
+"""Scenarios, draws and Monte Carlo studies."""

@@ -1,0 +1,1 @@
+"""Feasibility, tuning, worst-case search and guarantees."""

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("JROBUST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set JROBUST_DATA to the folder of measured data (see docs/logs.md)")
+    return Path(folder)
