@@ -1,0 +1,146 @@
+"""What filters and studies need from any plant."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .arguments import check_shape, float_type
+from .uncertainty import NormBounded, evaluate, matrix_at
+
+Time = Float[Array, ""]
+State = Float[Array, " n"]
+Input = Float[Array, " inputs"]
+Output = Float[Array, " m"]
+Square = Float[Array, "n n"]
+
+
+class AbstractPlant(eqx.Module):
+    """`dx/dt = f + E1 Δ1 N + G w`, `y = h + E2 Δ2 N + D w + v`, `z = L x`."""
+
+    f: eqx.AbstractVar[Callable[..., Any]]
+    h: eqx.AbstractVar[Callable[..., Any]]
+    params: eqx.AbstractVar[Any]
+    uncertainty: eqx.AbstractVar[NormBounded | None]
+    sdc: eqx.AbstractVar[Callable[..., Any] | None]
+    state_names: eqx.AbstractVar[tuple[str, ...]]
+    input_names: eqx.AbstractVar[tuple[str, ...]]
+    output_names: eqx.AbstractVar[tuple[str, ...]]
+    angle_states: eqx.AbstractVar[tuple[int, ...]]
+    angle_outputs: eqx.AbstractVar[tuple[int, ...]]
+
+    @property
+    def n_states(self) -> int:
+        return len(self.state_names)
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.input_names)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.output_names)
+
+    @property
+    def n_disturbances(self) -> int:
+        return shape_of(self.G_at, zero())[1]
+
+    @property
+    def delta_shape(self) -> tuple[int, int]:
+        """The shape of the stacked `[Δ1; Δ2]`."""
+        if self.uncertainty is None:
+            return 0, 0
+        rows = shape_of(self.E1_at, zero())[1] + shape_of(self.E2_at, zero())[1]
+        return rows, shape_of(self.N_at, *self.origin())[0]
+
+    @abc.abstractmethod
+    def G_at(self, t: Time) -> Float[Array, "n w"]: ...
+
+    @abc.abstractmethod
+    def L_at(self, t: Time) -> Float[Array, "z n"]: ...
+
+    def D_at(self, t: Time) -> Float[Array, "m w"]:
+        return jnp.zeros((self.n_outputs, self.G_at(t).shape[1]))
+
+    def f_at(self, t: Time, x: State, u: Input) -> State:
+        return evaluate(self.f, t, x, u, self.params)
+
+    def h_at(self, t: Time, x: State, u: Input) -> Output:
+        return evaluate(self.h, t, x, u, self.params)
+
+    def N_at(self, t: Time, x: State, u: Input) -> Float[Array, " q"]:
+        if self.uncertainty is None:
+            return jnp.zeros(0)
+        N = self.uncertainty.N
+        return evaluate(N, t, x, u, self.params) if callable(N) else N @ x
+
+    def E1_at(self, t: Time) -> Float[Array, "n p1"]:
+        E1 = None if self.uncertainty is None else self.uncertainty.E1
+        return jnp.zeros((self.n_states, 0)) if E1 is None else matrix_at(E1, t)
+
+    def E2_at(self, t: Time) -> Float[Array, "m p2"]:
+        E2 = None if self.uncertainty is None else self.uncertainty.E2
+        return jnp.zeros((self.n_outputs, 0)) if E2 is None else matrix_at(E2, t)
+
+    def residual(self, y: Output, y_hat: Output) -> Output:
+        """`y − ŷ`, the short way round for angles."""
+        return wrap(y - y_hat, self.angle_outputs)
+
+    def state_error(self, x: State, x_hat: State) -> State:
+        """`x − x̂`, the short way round for angles."""
+        return wrap(x - x_hat, self.angle_states)
+
+    def origin(self) -> tuple[Any, Any, Any]:
+        """Zeros for `(t, x, u)`."""
+        return zero(), zero(self.n_states), zero(self.n_inputs)
+
+    def check_uncertainty(self) -> None:
+        if self.uncertainty is None:
+            return
+        if not isinstance(self.uncertainty, NormBounded):
+            raise TypeError("`uncertainty` must be a `NormBounded(N, E1, E2)` or None.")
+        if callable(self.uncertainty.N):
+            check_shape(shape_of(self.N_at, *self.origin()), "N(t, x, u, params)", (None,))
+        else:
+            check_shape(self.uncertainty.N.shape, "N", (None, self.n_states))
+        check_shape(shape_of(self.E1_at, zero()), "E1", (self.n_states, None))
+        check_shape(shape_of(self.E2_at, zero()), "E2", (self.n_outputs, None))
+
+
+def zero(*shape: int) -> Any:
+    return np.zeros(shape, float_type())
+
+
+def shape_of(function: Callable[..., Any], *arguments: Any) -> tuple[int, ...]:
+    return eqx.filter_eval_shape(lambda *arguments: function(*arguments), *arguments).shape
+
+
+def wrap(difference: Float[Array, "... k"], angles: tuple[int, ...]) -> Float[Array, "... k"]:
+    """Bring the entries listed in `angles` into [−π, π)."""
+    if not angles:
+        return difference
+    is_angle = np.broadcast_to(np.isin(np.arange(difference.shape[-1]), angles), difference.shape)
+    turns = jnp.floor(difference / (2 * np.pi) + 0.5)
+    return jnp.where(is_angle, difference - 2 * np.pi * turns, difference)
+
+
+def as_names(names: Sequence[str] | None, argument: str, prefix: str, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{prefix}{i + 1}" for i in range(count))
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if len(names) != count or len(set(names)) != count or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"`{argument}` must be {count} different strings, but it is {names}.")
+    return names
+
+
+def as_positions(chosen: Sequence[str | int], argument: str, names: tuple[str, ...]) -> tuple[int, ...]:
+    """The positions in `names` of entries chosen by name or by position."""
+    chosen = (chosen,) if isinstance(chosen, str | int) else tuple(chosen)
+    for entry in chosen:
+        if isinstance(entry, bool) or (entry not in names and entry not in range(len(names))):
+            raise ValueError(f"`{argument}` holds {entry!r}. Use one of {names}, or its position.")
+    return tuple(names.index(entry) if isinstance(entry, str) else int(entry) for entry in chosen)

@@ -1,0 +1,103 @@
+"""A nonlinear plant, written as plain JAX functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .abstract_plant import AbstractPlant, Time, as_names, as_positions, shape_of, zero
+from .arguments import as_count, check_shape, with_array_leaves
+from .bounds import check_indexing
+from .sdc import check_sdc
+from .uncertainty import Matrix, NormBounded, as_matrix, matrix_at
+
+
+class Plant(AbstractPlant):
+    """`dx/dt = f(t, x, u, params) + E1 Δ1 N + G w`, `y = h(t, x, u, params) + E2 Δ2 N + v`, `z = L x`.
+
+    Args:
+        f: The dynamics. Any JAX function or Equinox module that returns a vector of length `n_states`.
+        h: The measurement, a vector even when there is one output.
+        n_states: The length of `x`.
+        n_inputs: The length of the known input `u`.
+        params: A pytree, usually a dict. Its floats can change without recompiling.
+        G: How the disturbance enters: a matrix or a function of `t`. The identity by default.
+        L: What is to be estimated, likewise.
+        uncertainty: What is wrong with the model.
+        sdc: `sdc(t, x, u, params)` returns the state-dependent coefficients `(A, C)` for the SDRE filters.
+            It is checked against `f` and `h`. By default they use `AutomaticSDC`.
+        state_names: Labels for tables, plots and file columns; `x1`, `x2`, ... by default.
+        input_names: Likewise, `u1`, ...
+        output_names: Likewise, `y1`, ...
+        angle_states: States, by name or position, whose errors are wrapped to ±π.
+        angle_outputs: Outputs whose residuals are wrapped to ±π.
+    """
+
+    f: Callable[..., Any]
+    h: Callable[..., Any]
+    params: Any
+    G: Matrix | None
+    L: Matrix | None
+    uncertainty: NormBounded | None
+    sdc: Callable[..., Any] | None
+    state_names: tuple[str, ...] = eqx.field(static=True)
+    input_names: tuple[str, ...] = eqx.field(static=True)
+    output_names: tuple[str, ...] = eqx.field(static=True)
+    angle_states: tuple[int, ...] = eqx.field(static=True)
+    angle_outputs: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        h: Callable[..., Any],
+        n_states: int,
+        *,
+        n_inputs: int = 0,
+        params: Any = None,
+        G: Any = None,
+        L: Any = None,
+        uncertainty: NormBounded | None = None,
+        sdc: Callable[..., Any] | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        angle_states: Sequence[str | int] = (),
+        angle_outputs: Sequence[str | int] = (),
+    ) -> None:
+        n = as_count(n_states, "n_states")
+        self.state_names = as_names(state_names, "state_names", "x", n)
+        self.input_names = as_names(input_names, "input_names", "u", as_count(n_inputs, "n_inputs", 0))
+        self.f, self.h, self.params = f, h, with_array_leaves(params)
+        self.G, self.L, self.uncertainty, self.sdc = as_matrix(G, "G"), as_matrix(L, "L"), uncertainty, sdc
+
+        point = zero(), zero(n), zero(n_inputs), self.params
+        check_shape(check_indexing(f, "f", *point), "f(t, x, u, params)", (n,))
+        h_shape = check_indexing(h, "h", *point)
+        check_shape(h_shape, "h(t, x, u, params)", (None,))
+        self.output_names = as_names(output_names, "output_names", "y", h_shape[0])
+        self.angle_states = as_positions(angle_states, "angle_states", self.state_names)
+        self.angle_outputs = as_positions(angle_outputs, "angle_outputs", self.output_names)
+
+    def __check_init__(self) -> None:
+        check_shape(shape_of(self.G_at, zero()), "G", (self.n_states, None))
+        check_shape(shape_of(self.L_at, zero()), "L", (None, self.n_states))
+        self.check_uncertainty()
+        if self.sdc is not None:
+            check_sdc(self, self.sdc)
+
+    def G_at(self, t: Time) -> Float[Array, "n w"]:
+        return jnp.eye(self.n_states) if self.G is None else matrix_at(self.G, t)
+
+    def L_at(self, t: Time) -> Float[Array, "z n"]:
+        return jnp.eye(self.n_states) if self.L is None else matrix_at(self.L, t)
+
+    def replace(self, **changes: Any) -> "Plant":
+        """A checked copy with some arguments changed. A dict of `params` overrides entries by name."""
+        if isinstance(changes.get("params"), dict) and isinstance(self.params, dict):
+            if unknown := changes["params"].keys() - self.params.keys():
+                raise ValueError(f"`params` has no entry {sorted(unknown)}. It has {sorted(self.params)}.")
+            changes["params"] = self.params | changes["params"]
+        arguments = {name: getattr(self, name) for name in (*self.__dataclass_fields__, "n_states", "n_inputs")}
+        return Plant(**(arguments | changes))
