@@ -1,6 +1,8 @@
 """Dense matrix operations that stay fast for large batches of very small matrices."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,12 +45,29 @@ def product(*factors: Array) -> Array:
     return functools.reduce(times, factors)
 
 
+def _one_at_a_time(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Under vmap on a CPU, loop over the batch.
+
+    A batched LAPACK call waits for XLA's thread pool from inside it, so as many concurrent calls as there are
+    cores wait for ever.
+    """
+    looped = jax.custom_batching.sequential_vmap(factorise)
+    return lambda M: lax.platform_dependent(M, cpu=looped, default=factorise)
+
+
+# None of these has a derivative.
+qr = _one_at_a_time(lambda M: tuple(jnp.linalg.qr(M)))
+svd = _one_at_a_time(lambda M: tuple(jnp.linalg.svd(M, full_matrices=False)))
+_large_inverse = _one_at_a_time(jnp.linalg.inv)
+
+
+@jax.custom_jvp
 @jax.jit
 def inverse(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse, by elimination with partial pivoting. It is not finite if `M` is singular."""
     n = len(M)
     if n > _SMALL:
-        return jnp.linalg.inv(M)
+        return _large_inverse(M)
     rows = jnp.arange(n)
 
     def eliminate(k: Array, table: Array) -> Array:
@@ -60,3 +79,9 @@ def inverse(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return jnp.where((rows == k)[:, None], pivot_row[None], table)
 
     return lax.fori_loop(0, n, eliminate, jnp.hstack([M, jnp.eye(n, dtype=M.dtype)]))[:, n:]
+
+
+@inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    M_inverse = inverse(*primals)
+    return M_inverse, -product(M_inverse, *tangents, M_inverse)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._results import RESULTS
 from .arguments import all_finite
 from .balancing import balance_hamiltonian, rescale_dynamics, rescale_form
-from .dense import epsilon, inverse, product, ratio, size_of, symmetric
+from .dense import epsilon, inverse, product, qr, ratio, size_of, symmetric
 from .sign import hamiltonian_sign, is_clear_of_axis, lyapunov_by_sign
 from .solution import MatrixSolution, first_failure, is_accurate, reported
 
@@ -36,7 +36,7 @@ def _stable_subspace(Z: Float[Array, "2n 2n"]) -> Square:
     """The `X` with `(Z + I) [I; X] = 0`, by least squares."""
     n = len(Z) // 2
     projector = Z + jnp.eye(2 * n, dtype=Z.dtype)
-    R = jnp.linalg.qr(jnp.hstack([projector[:, n:], -projector[:, :n]]), mode="r")
+    _, R = qr(jnp.hstack([projector[:, n:], -projector[:, :n]]))
     return symmetric(product(inverse(R[:n, :n]), R[:n, n:]))
 
 
@@ -54,7 +54,7 @@ def _refine(A: Square, S: Square, W: Square, X: Square, worthwhile: Bool[Array, 
 
     def newton(last: _Newton) -> _Newton:
         F = A - product(last.X, S)
-        rounding = eps * I * _term_sizes(A, S, W, last.X)
+        rounding = eps * (I * jnp.abs(W) + product(last.X, I * jnp.abs(S), last.X))
         (step, noise, P), stable = lyapunov_by_sign(F, jnp.stack([left_side(A, S, W, last.X), rounding, I]))
         X = last.X + symmetric(step)
         correction = ratio(size_of(step), size_of(X))

@@ -94,7 +94,8 @@ def _solve_control_form(A: Square, B: Array, Q: Square, R: Array, N: Array) -> M
     # Replacing the data, and not just the answer, keeps NaN out of the derivatives.
     A, B, Q, N = (jnp.where(usable, M, 0) for M in (A, B, Q, N))
     R = jnp.where(usable, symmetric(R), jnp.eye(len(R), dtype=R.dtype))
-    R_B, R_N = jnp.split(jnp.linalg.solve(R, jnp.hstack([B.T, N.T])), 2, axis=1)
+    V = inverse(R)
+    R_B, R_N = product(V, B.T), product(V, N.T)
     solution = _differentiable_solution((A - product(B, R_N)).T, product(B, R_B), Q - product(N, R_N))
     result = first_failure((finite, RESULTS.not_finite), (invertible, RESULTS.singular_weight))
     return MatrixSolution(solution.X, RESULTS.where(usable, solution.result, result), solution.residual)
