@@ -14,6 +14,14 @@ I = np.eye(4)
 ON_AXIS = {"oscillator": [[0, 1], [-1, 0]], "integrator": [[0, 0], [0, -1]], "double": [[0, 1], [0, 0]]}
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_compilation():
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
