@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from jrobust._files.atomic import check_writable, replacing
+from jrobust._storage.atomic import check_writable, replacing
 
 
 def test_the_file_appears_only_when_the_block_ends(tmp_path):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import PathLike, replacing
+from .._storage.atomic import PathLike, replacing
 from .log import Log, NamedPlant
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".npz", ".mat")

@@ -41,7 +41,11 @@ def augment(plant: AbstractPlant, names: Sequence[str], *, drift: bool = False) 
 
     uncertainty = plant.uncertainty
     if uncertainty is not None:
-        N = _Lifted(uncertainty.N, n, shapes, 0) if callable(uncertainty.N) else padded(uncertainty.N, 0, extra)
+        N = (
+            _Lifted(uncertainty.N, n, shapes, 0)
+            if callable(uncertainty.N)
+            else padded(uncertainty.N, 0, extra)
+        )
         E1 = None if uncertainty.E1 is None else padded(uncertainty.E1, extra, 0)
         uncertainty = NormBounded(N, E1, uncertainty.E2)
     return Plant(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import Literal
 
 from .uncertainty import evaluate
 
@@ -24,10 +25,14 @@ def check_indexing(function: Callable[..., Any], name: str, t: Any, x: Any, u: A
         raise ValueError(
             f"`{name}(t, x, u, params)` fails when {sizes}: {type(error).__name__}: {error}"
         ) from error
-    vectors = traced.jaxpr.invars[1:]
+    # A constant index past the end is traced as `dynamic_slice(x, select_n(index < 0, index, index + n))`.
+    vectors, constants = traced.jaxpr.invars[1:], {}
     for equation in traced.jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and any(equation.invars[0] is v for v in vectors):
-            vector, index = equation.invars[:2]
-            if getattr(index, "val", 0) >= vector.aval.shape[0]:  # pyright: ignore
-                raise ValueError(f"`{name}` reads entry {index.val}, but {sizes}.")  # pyright: ignore
+        operands: list[Any] = list(equation.invars)
+        if equation.primitive.name == "select_n" and isinstance(operands[1], Literal):
+            constants[equation.outvars[0]] = operands[1].val
+        elif equation.primitive.name == "dynamic_slice" and any(operands[0] is v for v in vectors):
+            index = operands[1].val if isinstance(operands[1], Literal) else constants.get(operands[1], 0)
+            if not -operands[0].aval.shape[0] <= index < operands[0].aval.shape[0]:
+                raise ValueError(f"`{name}` reads entry {int(index)}, but {sizes}.")
     return traced.out_avals[0].shape

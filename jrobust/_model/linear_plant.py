@@ -151,7 +151,10 @@ class LinearPlant(AbstractPlant):
         """The nominal system from `[w, u]` to `y`, as a python-control `StateSpace`."""
         inputs = [*as_names(None, "", "w", self.B.shape[1]), *self.input_names]
         return import_control().ss(
-            *self._joined_inputs(), states=list(self.state_names), inputs=inputs, outputs=list(self.output_names)
+            *self._joined_inputs(),
+            states=list(self.state_names),
+            inputs=inputs,
+            outputs=list(self.output_names),
         )
 
     def _joined_inputs(self) -> tuple[np.ndarray, ...]:

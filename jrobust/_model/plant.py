@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .abstract_plant import AbstractPlant, Time, as_names, as_positions, shape_of, zero
@@ -99,5 +99,7 @@ class Plant(AbstractPlant):
             if unknown := changes["params"].keys() - self.params.keys():
                 raise ValueError(f"`params` has no entry {sorted(unknown)}. It has {sorted(self.params)}.")
             changes["params"] = self.params | changes["params"]
-        arguments = {name: getattr(self, name) for name in (*self.__dataclass_fields__, "n_states", "n_inputs")}
+        arguments = {
+            name: getattr(self, name) for name in (*self.__dataclass_fields__, "n_states", "n_inputs")
+        }
         return Plant(**(arguments | changes))

@@ -64,7 +64,9 @@ class Samples(AbstractRecord):
 def _as_columns(values: Any, name: str, length: int, *, finite: bool) -> Float[Array, "T channels"]:
     array = as_array(values, name, finite=finite)
     if array.shape == (length,):
-        raise ValueError(f"`{name}` must have shape ({length}, channels). For one channel use {name}[:, None].")
+        raise ValueError(
+            f"`{name}` must have shape ({length}, channels). For one channel use {name}[:, None]."
+        )
     check_shape(array.shape, name, (length, None))
     return array
 

@@ -1,0 +1,135 @@
+"""Cross one interval with the default solver, by steps that each trajectory chooses for itself.
+
+The loop steps the Diffrax solver directly. `diffeqsolve` would cost more to enter than one step does.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._results import RESULTS
+from .error_norm import squared_error
+from .integrator import Integrator
+from .merson import Merson
+from .system import Joint, Progress, System
+
+T = TypeVar("T")
+_TERM = diffrax.ODETerm(lambda elapsed, y, system: system.rates(elapsed, y))
+# A pole shows as a run of steps that are tiny against the time elapsed, while the state keeps growing.
+_TINY_STEP, _GROWTH, _STEPS_TO_CONFIRM = 1e-5, 1.005, 24
+
+
+class _Cursor(NamedTuple):
+    progress: Progress
+    fraction: Float[Array, ""]
+    attempts: Int[Array, ""]
+    crawled: Int[Array, ""]
+
+
+def where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
+    if not reverse:
+        return _loop(system, progress, integrator).progress
+    y, progress = _with_adjoint((system, progress.y), lax.stop_gradient(progress), integrator)
+    return lax.stop_gradient(progress)._replace(y=y)
+
+
+def _step(system: System, y: Joint, start: Array, end: Array) -> tuple[Joint, Joint]:
+    return Merson().step(_TERM, start * system.span, end * system.span, y, system, None, False)[:2]
+
+
+def _target(system: System, cursor: _Cursor) -> Float[Array, ""]:
+    """Where the next step ends, stretched a little so as not to leave a sliver."""
+    length = lax.stop_gradient(cursor.progress.step / system.span)
+    return jnp.where(cursor.fraction + 1.05 * length >= 1, 1, cursor.fraction + length)
+
+
+def _attempt(system: System, cursor: _Cursor, integrator: Integrator) -> _Cursor:
+    progress, end = cursor.progress, _target(system, cursor)
+    y0, (y1, error) = progress.y, _step(system, progress.y, cursor.fraction, end)
+    span = lax.stop_gradient(system.span)
+    dt = (end - cursor.fraction) * span
+    size = lax.stop_gradient(squared_error(y0, y1, error, dt, integrator))
+    accepted = size <= 1
+
+    factor = jnp.where(size < 1e7, jnp.minimum(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(size))), 5), 0.1)
+    # A step cut short by the end of the interval says little about the next one.
+    step = jnp.where((end == 1) & (factor > 1), jnp.maximum(dt * factor, progress.step), dt * factor)
+    fraction = jnp.where(accepted, end, cursor.fraction)
+    elapsed, attempts, unfinished = fraction * span, cursor.attempts + 1, fraction < 1
+
+    magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(y.P).sum() + jnp.abs(y.truth).sum()
+    crawling = (dt < _TINY_STEP * elapsed) & (magnitude(y1) > _GROWTH * magnitude(y0))
+    crawled = jnp.where(accepted, jnp.where(crawling, cursor.crawled + 1, 0), cursor.crawled)
+    info = jnp.finfo(dt.dtype)
+    progress = (
+        Progress(where(accepted, y1, y0), step, progress.code, elapsed)
+        .failing(unfinished & (crawled >= _STEPS_TO_CONFIRM), RESULTS.estimate_diverged)
+        .failing(unfinished & ~(step > 2 * info.eps * elapsed + info.eps**3 * span), RESULTS.not_finite)
+        .failing(unfinished & (attempts >= integrator.max_steps), RESULTS.max_steps_reached)
+    )
+    return _Cursor(progress, fraction, attempts, crawled)
+
+
+def _first(progress: Progress) -> _Cursor:
+    return _Cursor(progress, jnp.zeros(()), jnp.int32(0), jnp.int32(0))
+
+
+def _loop(system: System, progress: Progress, integrator: Integrator) -> _Cursor:
+    goes_on = lambda cursor: cursor.progress.is_healthy & (cursor.fraction < 1) & (system.span > 0)
+    return lax.while_loop(goes_on, lambda cursor: _attempt(system, cursor, integrator), _first(progress))
+
+
+@eqx.filter_custom_vjp
+def _with_adjoint(moving: tuple[System, Joint], progress: Progress, integrator: Integrator) -> Any:
+    progress = _loop(moving[0], progress._replace(y=moving[1]), integrator).progress
+    return progress.y, progress
+
+
+@_with_adjoint.def_fwd
+def _(perturbed: Any, moving: tuple[System, Joint], progress: Progress, integrator: Integrator) -> Any:
+    last = _loop(moving[0], progress._replace(y=moving[1]), integrator)
+    return (last.progress.y, last.progress), (last.attempts, last.fraction)
+
+
+@_with_adjoint.def_bwd
+def _(
+    reached: Any, grads: Any, perturbed: Any, moving: Any, progress: Progress, integrator: Integrator
+) -> Any:
+    """Undo the steps from the last to the first, finding each again from an anchor at most √steps before it.
+
+    Rejected steps, which may have overflowed, are skipped, so they cannot put NaN into a gradient.
+    """
+    (system, y), (attempts, end) = moving, reached
+    tuned, fixed = eqx.partition(system, perturbed[0])
+    first = _first(progress._replace(y=y))
+    stride = jnp.ceil(jnp.sqrt(attempts.astype(y.x.dtype)))
+
+    def undo(state: Any) -> Any:
+        remaining, anchor, end, y_grad, system_grad = state
+        wanted = remaining - 1
+        anchor = where(anchor.attempts > wanted, first, anchor)
+        next_anchor = jnp.floor(wanted / stride) * stride
+
+        def redo(pair: tuple[_Cursor, _Cursor]) -> tuple[_Cursor, _Cursor]:
+            cursor = _attempt(system, pair[0], integrator)
+            return cursor, where(cursor.attempts == next_anchor, cursor, pair[1])
+
+        cursor, anchor = lax.while_loop(lambda pair: pair[0].attempts < wanted, redo, (anchor, anchor))
+        step = lambda tuned, y: _step(eqx.combine(tuned, fixed), y, cursor.fraction, end)[0]
+        more, earlier = jax.vjp(step, tuned, cursor.progress.y)[1](y_grad)
+        pulled = earlier, jax.tree.map(jnp.add, system_grad, more)
+        return wanted, anchor, cursor.fraction, *where(cursor.fraction < end, pulled, (y_grad, system_grad))
+
+    y_grad = Joint(*(jnp.zeros_like(a) if g is None else g for a, g in zip(y, grads[0])))
+    state = attempts, first, end, y_grad, jax.tree.map(jnp.zeros_like, tuned)
+    *_, y_grad, system_grad = lax.while_loop(lambda state: state[0] > 0, undo, state)
+    return system_grad, eqx.filter(y_grad, perturbed[1])

@@ -1,0 +1,141 @@
+"""The driver: cross each interval, use its sample, and say how the run ended."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._lanes.primitive import call
+from .._model.abstract_plant import Square, Time
+from .._results import RESULTS, code_of, result_of
+from . import adaptive, chosen_solver
+from .adaptive import where
+from .diagnosis import diagnose
+from .filter import AbstractFilter, Innovation
+from .integrator import Integrator
+from .symmetric import pack, restore_positivity, unpack
+from .system import AbstractInterval, Joint, Progress, System
+
+
+class Used(NamedTuple):
+    """What became of a sample."""
+
+    innovation: Innovation
+    rejected: Bool[Array, ""]
+
+
+class AbstractCourse(eqx.Module):
+    """The intervals of a run, made one at a time from the rows of a table."""
+
+    rows: eqx.AbstractVar[Any]
+    gate: eqx.AbstractVar[Float[Array, " m+1"] | None]
+    """The largest normalised innovation that is believed, by the number of channels present."""
+
+    @abc.abstractmethod
+    def interval(self, row: Any) -> AbstractInterval: ...
+
+    @abc.abstractmethod
+    def report(self, system: System, progress: Progress, used: Used | None) -> Any:
+        """What to save at the end of each interval."""
+
+
+class Outcome(NamedTuple):
+    progress: Progress
+    result: RESULTS
+    t_fail: Time
+    reports: Any
+
+
+def run(
+    filter: AbstractFilter, course: AbstractCourse, progress: Progress, integrator: Integrator
+) -> Outcome:
+    if integrator.reverse is not None:
+        return _run(integrator.reverse, filter, course, progress, integrator)
+    return call(_run, filter, course, progress, integrator, entrywise=integrator.entrywise)
+
+
+def current_P(system: System, y: Joint) -> Square:
+    u, sample = system.interval.at_end(y)
+    if system.filter.integrates_P or sample is not None:
+        return unpack(y.P)
+    return system.filter.algebraic_P(system.interval.t1, y.x, u, None)[0]
+
+
+def _run(
+    reverse: bool, filter: AbstractFilter, course: AbstractCourse, first: Progress, integrator: Integrator
+) -> Outcome:
+    cross = adaptive.cross if integrator.solver is None else chosen_solver.cross
+
+    def advance(carry: tuple[Progress, Array], row: Any) -> tuple[tuple[Progress, Array], Any]:
+        progress, completed = carry
+        system = System(filter, course.interval(row))
+        progress = _kept_positive(cross(system, progress, integrator, reverse))
+        progress, used = _use_sample(system, progress, course.gate)
+        return (progress, completed + progress.is_healthy), course.report(system, progress, used)
+
+    # Accelerators would otherwise multiply float32 matrices at lower precision.
+    with jax.default_matmul_precision("highest"):
+        (last, completed), reports = lax.scan(advance, (first, jnp.int32(0)), course.rows)
+        frozen = _frozen((filter, course, first, last, integrator))
+        failed_on_the_way = first.is_healthy & ~last.is_healthy
+        code, t_fail = lax.cond(
+            eqxi.unvmap_any(failed_on_the_way),
+            lambda: _verdict(*frozen, completed),
+            lambda: (last.code, jnp.zeros(())),
+        )
+    t0 = _frozen(course.interval(jax.tree.map(lambda rows: rows[0], course.rows)).t0)
+    t_fail = jnp.where(failed_on_the_way, t_fail, jnp.where(last.is_healthy, jnp.nan, t0))
+    code = jnp.where(failed_on_the_way, code, last.code)
+    return Outcome(last._replace(code=code), result_of(code), t_fail, reports)
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def _verdict(
+    filter: AbstractFilter,
+    course: AbstractCourse,
+    first: Progress,
+    last: Progress,
+    integrator: Integrator,
+    completed: Int[Array, ""],
+) -> tuple[Array, Time]:
+    system = System(filter, course.interval(jax.tree.map(lambda rows: rows[completed], course.rows)))
+    t_fail = system.interval.t0 + last.elapsed
+    if integrator.solver is None:
+        return diagnose(system, last), t_fail
+    # Another solver's failure may be its own or the filter's. The default one can tell which.
+    default = dataclasses.replace(integrator, solver=None, controller=None, dt0=None, max_steps=2**16)
+    second = _run(False, filter, course, first, default)
+    return where(second.progress.is_healthy, (last.code, t_fail), (code_of(second.result), second.t_fail))
+
+
+def _use_sample(system: System, progress: Progress, gate: Array | None) -> tuple[Progress, Used | None]:
+    y = progress.y
+    u, sample = system.interval.at_end(y)
+    if sample is None:
+        return progress, None
+    x, P, innovation = system.filter.update(system.interval.t1, y.x, unpack(y.P), u, sample)
+    rejected = jnp.array(False)
+    if gate is not None:
+        limit = jnp.where(jnp.arange(len(gate)) == sample.present.sum(), gate, 0).sum()
+        rejected = innovation.normalised > limit
+    applies = progress.is_healthy & sample.present.any() & ~rejected
+    finite = jnp.isfinite(x.sum() + pack(P).sum())
+    updated = _kept_positive(progress._replace(y=y._replace(x=x, P=pack(P))))
+    failed = progress._replace(elapsed=lax.stop_gradient(system.span)).failing(~finite, RESULTS.not_finite)
+    return where(applies, where(finite, updated, failed), progress), Used(innovation, rejected)
+
+
+def _kept_positive(progress: Progress) -> Progress:
+    """In float32, rounding alone can make an ill-conditioned P indefinite."""
+    if progress.y.P.dtype == jnp.float64:
+        return progress
+    return progress._replace(y=progress.y._replace(P=pack(restore_positivity(unpack(progress.y.P)))))

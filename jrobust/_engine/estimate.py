@@ -1,0 +1,157 @@
+"""`estimate` and `smooth`: check the arguments, run, and report."""
+
+from typing import Any, Unpack
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import chdtri
+
+from .._model.abstract_plant import State
+from .._model.arguments import (
+    Weight,
+    as_array,
+    as_shaped,
+    as_weight,
+    check_shape,
+    weight_matrix,
+    with_array_leaves,
+)
+from .._model.records import AbstractRecord, Samples
+from .._results import is_traced, raise_on_failure
+from .filter import AbstractFilter, AbstractSmoother, Estimator, check_estimator
+from .fixed_point import smooth_estimate
+from .integrator import Integrator, SolverOptions, make_integrator
+from .recorded import filter_record, state_before
+from .riccati import AbstractRiccatiFilter
+from .solution import Estimate, FilterState
+
+
+def estimate(
+    filter: Estimator,
+    record: AbstractRecord,
+    *,
+    x0: Any = None,
+    P0: Any = None,
+    state: FilterState | None = None,
+    gate: float | None = None,
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Estimate:
+    """Run a filter over a `Signal` or `Samples`. It composes with `jit`, `vmap` and both modes of autodiff.
+
+    Args:
+        filter: Any filter. A smoother smooths.
+        record: The measurements and known inputs.
+        x0: The estimate at `ts[0]`, before the sample there is used.
+        P0: Its weight: a scalar (times the identity), a vector (the diagonal) or a matrix.
+        state: In place of `x0` and `P0`, the `.state` of an earlier run, which this one continues.
+        gate: Reject a sample whose normalised innovation is beyond this quantile of the chi-square
+            distribution, such as 0.999. The result's `rejected` says which were.
+        throw: Whether a failure raises an `EstimationError`. Otherwise `result` and `t_fail` report it.
+        **options: See `SolverOptions`.
+    """
+    return _checked_run(filter, record, x0, P0, state, gate, throw, options, smoothing=False)
+
+
+def smooth(
+    filter: Estimator,
+    record: AbstractRecord,
+    *,
+    x0: Any = None,
+    P0: Any = None,
+    state: FilterState | None = None,
+    gate: float | None = None,
+    throw: bool = True,
+    **options: Unpack[SolverOptions],
+) -> Estimate:
+    """As `estimate`, but each row uses the whole record. The filtered estimate is in `.forward`.
+
+    A nonlinear filter is smoothed by the Rauch–Tung–Striebel method, linearised along its own estimate.
+    """
+    return _checked_run(filter, record, x0, P0, state, gate, throw, options, smoothing=True)
+
+
+def as_gate(gate: float | None, n_outputs: int) -> Float[Array, " m+1"] | None:
+    if gate is None:
+        return None
+    if is_traced(gate) or not 0.5 <= gate < 1:
+        raise ValueError(
+            f"`gate` must be a plain probability from 0.5 to below 1, such as 0.999, not {gate}."
+        )
+    return as_array([0, *chdtri(np.arange(1, n_outputs + 1), 1 - gate)], "gate")
+
+
+def as_start(estimator: Estimator, x0: Any, P0: Any) -> tuple[State, Weight]:
+    if x0 is None or P0 is None:
+        raise TypeError("Give both `x0` and `P0`, or the `state` of an earlier run.")
+    n = estimator.order if isinstance(estimator, AbstractFilter) else estimator.plant.n_states
+    return as_shaped(x0, "x0", (n,)), as_weight(P0, "P0", n)
+
+
+def check_record(estimator: Estimator, record: Any) -> None:
+    check_estimator(estimator)
+    if not isinstance(record, AbstractRecord):
+        raise TypeError("`record` must be `Samples(ts, ys)` or `Signal(ts, ys)`. A log has `.samples()`.")
+    record.check_against(estimator.plant)
+
+
+def _checked_run(
+    estimator: Estimator,
+    record: AbstractRecord,
+    x0: Any,
+    P0: Any,
+    state: FilterState | None,
+    gate: float | None,
+    throw: bool,
+    options: SolverOptions,
+    smoothing: bool,
+) -> Estimate:
+    check_record(estimator, record)
+    if gate is not None and not isinstance(record, Samples):
+        raise ValueError("`gate` rejects samples, so it needs `Samples` and not a `Signal`.")
+    if isinstance(estimator, AbstractSmoother):
+        if gate is not None or state is not None:
+            raise ValueError(f"A {type(estimator).__name__} takes neither `gate` nor `state`.")
+    elif smoothing and not (isinstance(estimator, AbstractRiccatiFilter) and estimator.integrates_P):
+        raise TypeError(
+            f"`smooth` needs a filter that integrates a Riccati equation, which this {type(estimator).__name__} "
+            "does not. Use `estimate`, or a differential filter."
+        )
+    if state is not None:
+        _check_continuation(estimator, record, state, x0, P0)
+    first = as_start(estimator, x0, P0) if state is None else state
+    limits, integrator = as_gate(gate, estimator.plant.n_outputs), make_integrator(options)
+    estimator, record, first = with_array_leaves((estimator, record, first))
+    result = run_estimator(estimator, record, first, limits, integrator, smoothing)
+    return raise_on_failure(result, result.result, result.t_fail) if throw else result
+
+
+def _check_continuation(filter: Any, record: AbstractRecord, state: Any, x0: Any, P0: Any) -> None:
+    if x0 is not None or P0 is not None or not isinstance(state, FilterState):
+        raise TypeError("`state` must be the `.state` of an earlier estimate, and replaces `x0` and `P0`.")
+    check_shape(state.x.shape, "state.x", (filter.order,))
+    if not is_traced(state.t, record.ts):
+        end, start = np.asarray(state.t), np.asarray(record.ts)[0]
+        if start < end or (start == end and isinstance(record, Samples) and not np.isnan(state.y).all()):
+            raise ValueError(f"`record` must start after the `state`'s time {end}, but starts at {start}.")
+
+
+@eqx.filter_jit
+def run_estimator(
+    estimator: Estimator,
+    record: AbstractRecord,
+    first: FilterState | tuple[State, Weight],
+    gate: Array | None,
+    integrator: Integrator,
+    smoothing: bool = False,
+) -> Estimate:
+    if not isinstance(first, FilterState):
+        first = state_before(record, estimator.plant, first[0], weight_matrix(first[1], len(first[0])))
+    if isinstance(estimator, AbstractSmoother):
+        return estimator.smooth(record, first.x, first.P, integrator)
+    forward = filter_record(estimator, record, first, gate, integrator)
+    if not smoothing:
+        return forward
+    assert isinstance(estimator, AbstractRiccatiFilter)
+    return smooth_estimate(estimator.prepare(first.t, record.ts[-1])[0], record, forward, integrator)

@@ -1,0 +1,92 @@
+"""The extended Rauch–Tung–Striebel smoother, for any Riccati filter.
+
+Each interval is filtered again with a frozen copy of its first state attached. That gives the covariance
+between the two ends, which is all the backward pass needs, and it works for a `Signal` as for `Samples`.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
+from .._model.records import AbstractRecord
+from .._results import RESULTS
+from .integrator import Integrator
+from .recorded import RecordedInterval, intervals, run_intervals
+from .riccati import AbstractRiccatiFilter, RiccatiTerms
+from .solution import Estimate
+
+_BLOCK = 256
+
+
+class _WithFrozenCopy(AbstractRiccatiFilter):
+    filter: AbstractRiccatiFilter
+
+    @property
+    def plant(self) -> AbstractPlant:
+        return self.filter.plant
+
+    def output(self, t: Time, x: State) -> Array:
+        return jnp.zeros(0)
+
+    def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
+        n = self.filter.order
+        terms = self.filter.terms(t, x[:n], u, spacing)
+        rows = lambda a: None if a is None else jnp.concatenate([a, jnp.zeros_like(a)])
+        corner = lambda a: None if a is None else jnp.pad(a, (0, n))
+        return terms._replace(
+            **{name: rows(getattr(terms, name)) for name in ("f", "b", "S")},
+            **{name: corner(getattr(terms, name)) for name in ("A", "W", "M")},
+            C=jnp.pad(terms.C, ((0, 0), (0, n))),
+        )
+
+
+def smooth_estimate(
+    filter: AbstractRiccatiFilter, record: AbstractRecord, forward: Estimate, integrator: Integrator
+) -> Estimate:
+    """Smooth the estimate that `filter`, already prepared, gave on `record`."""
+    assert forward.state is not None
+    if len(record.ts) == 1:
+        return dataclasses.replace(forward, forward=forward)
+    n, template = filter.order, forward.state
+    rows = jax.tree.map(lambda column: column[1:], intervals(record, template))
+    if forward.rejected is not None:
+        rows = dataclasses.replace(rows, y1=jnp.where(forward.rejected[1:, None], jnp.nan, rows.y1))
+
+    def link(item: tuple[RecordedInterval, State, Square]) -> tuple[Array, ...]:
+        row, x, P = item
+        state = dataclasses.replace(template, x=jnp.tile(x, 2), P=jnp.tile(P, (2, 2)), step=row.t1 - row.t0)
+        pair = run_intervals(
+            _WithFrozenCopy(filter), jax.tree.map(lambda a: a[None], row), state, None, integrator
+        )
+        (x_end, x_start), P = jnp.split(pair.x[0], 2), pair.P[0]
+        return x_start, P[n:, n:], x_end, P[:n, :n], P[n:, :n] @ _inverse(P[:n, :n]), pair.result, pair.t_fail
+
+    # The intervals are independent, so they run side by side. Padding keeps to one compiled block size.
+    count, block = len(rows.t0), min(_BLOCK, len(rows.t0))
+    index = jnp.minimum(jnp.arange(-(-count // block) * block), count - 1).reshape(-1, block)
+    items = rows, forward.x[:-1], forward.P[:-1]
+    blocks = jax.lax.map(lambda i: jax.vmap(link)(jax.tree.map(lambda a: a[i], items)), index)
+    *links, results, t_fails = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], blocks)
+
+    def back(later: tuple[State, Square], link: list[Array]) -> tuple[tuple[State, Square], ...]:
+        x_start, P_start, x_end, P_end, J = link
+        P = P_start + J @ (later[1] - P_end) @ J.T
+        smoothed = x_start + J @ (later[0] - x_end), (P + P.T) / 2
+        return smoothed, smoothed
+
+    _, (x, P) = jax.lax.scan(back, (forward.x[-1], forward.P[-1]), links, reverse=True)
+    x, P = jnp.concatenate([x, forward.x[-1:]]), jnp.concatenate([P, forward.P[-1:]])
+    first = jnp.argmax(results != RESULTS.successful)
+    result, z = jax.tree.map(lambda codes: codes[first], results), jax.vmap(filter.output)(record.ts, x)
+    return dataclasses.replace(forward, x=x, P=P, z=z, result=result, t_fail=t_fails[first], forward=forward)
+
+
+def _inverse(P: Square) -> Square:
+    """Scaled so that units do not matter, and regularised for states that are known exactly."""
+    known = ~(jnp.diag(P) > 0)
+    scale = jnp.where(known, 0, jnp.where(known, 1, jnp.diag(P)) ** -0.5)
+    scales, identity = jnp.outer(scale, scale), jnp.eye(len(P))
+    return scales * jnp.linalg.inv(scales * P + 8 * len(P) * jnp.finfo(P.dtype).eps * identity)

@@ -1,0 +1,78 @@
+"""The options that every entry point takes for integration."""
+
+from typing import Any, Literal, TypedDict
+
+import diffrax
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.arguments import as_count, as_positive, float_type
+from .merson import Merson
+
+
+class SolverOptions(TypedDict, total=False):
+    """Keyword arguments of `estimate`, `smooth`, `Stream`, `simulate`, `monte_carlo` and the tuning functions.
+
+    Attributes:
+        rtol: The relative error allowed in a step: 1e-7 by default, and 1e-5 in float32.
+        atol: The absolute error allowed in a state: 1e-12, and 1e-8 in float32.
+        max_steps: The most steps between two times of the record or the scenario: 65,536.
+        solver: Any Diffrax solver. Passing this or a controller leaves the fast path for `diffeqsolve`.
+        stepsize_controller: Any Diffrax controller. By default a `PIDController` with the tolerances above,
+            or a constant step if the solver has no error estimate.
+        dt0: The first step of such a solver. A constant step defaults to one per interval.
+        layout: `"auto"`, or `"matrix"` to run on a CPU the code that accelerators run.
+    """
+
+    rtol: float
+    atol: float
+    max_steps: int
+    solver: diffrax.AbstractSolver
+    stepsize_controller: diffrax.AbstractStepSizeController
+    dt0: float
+    layout: Literal["auto", "matrix"]
+
+
+class Integrator(eqx.Module):
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""]
+    max_steps: int = eqx.field(static=True)
+    entrywise: bool = eqx.field(static=True)
+    solver: diffrax.AbstractSolver | None = None
+    controller: diffrax.AbstractStepSizeController | None = None
+    dt0: Float[Array, ""] | None = None
+    reverse: bool | None = eqx.field(static=True, default=None)
+    """Set by a caller that lays out the run itself: whether it differentiates in reverse mode."""
+
+
+def make_integrator(options: SolverOptions) -> Integrator:
+    if unknown := options.keys() - SolverOptions.__annotations__.keys():
+        raise TypeError(
+            f"Unknown keyword argument {sorted(unknown)}. The solver's are {list(SolverOptions.__annotations__)}."
+        )
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    double = float_type() == np.float64
+    rtol = as_positive(given.get("rtol", 1e-7 if double else 1e-5), "rtol")
+    atol = as_positive(given.get("atol", 1e-12 if double else 1e-8), "atol")
+    max_steps, layout = as_count(given.get("max_steps", 2**16), "max_steps"), given.get("layout", "auto")
+    if layout not in ("auto", "matrix"):
+        raise ValueError(f"`layout` must be 'auto' or 'matrix', but it is {layout!r}.")
+    if not given.keys() & {"solver", "stepsize_controller", "dt0"}:
+        return Integrator(rtol, atol, max_steps, layout == "auto")
+
+    solver, controller = given.get("solver", Merson()), given.get("stepsize_controller")
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(f"`solver` must be a Diffrax solver, such as diffrax.Tsit5(), but it is {solver!r}.")
+    if controller is None:
+        adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+        controller = diffrax.PIDController(rtol, atol) if adaptive else diffrax.ConstantStepSize()
+    if not isinstance(controller, diffrax.AbstractStepSizeController):
+        raise TypeError(f"`stepsize_controller` must be a Diffrax controller, but it is {controller!r}.")
+    if isinstance(controller, diffrax.StepTo):
+        raise ValueError(
+            "`stepsize_controller` starts afresh in each interval, so `StepTo` cannot list its times. Put them "
+            "in the record, with NaN for a measurement, and use `diffrax.ConstantStepSize()`."
+        )
+    dt0 = as_positive(given["dt0"], "dt0") if "dt0" in given else None
+    return Integrator(rtol, atol, max_steps, False, solver, controller, dt0)

@@ -1,0 +1,96 @@
+"""The equations that every Riccati filter shares. A filter supplies only their coefficients."""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._model.abstract_plant import Input, Output, Square, State, Time
+from .._results import RESULTS
+from .filter import AbstractFilter, Innovation, Measurement, Rates
+
+
+class RiccatiTerms(NamedTuple):
+    """The coefficients, at one `(t, x̂, u)`, of
+
+    ```text
+    dx̂/dt = f + K (y − h) + P b             K = (P C' + S) R⁻¹
+    dP/dt = A P + P A' + W − K R K' + P M P
+    ```
+
+    `M`, `b` and `S` are zero when left out.
+    """
+
+    f: State
+    h: Output
+    A: Square
+    C: Float[Array, "m n"]
+    W: Square
+    R: Float[Array, "m m"]
+    M: Square | None = None
+    b: State | None = None
+    S: Float[Array, "n m"] | None = None
+
+    def restricted_to(self, present: Bool[Array, " m"]) -> "RiccatiTerms":
+        """Absent channels see nothing and have unit noise of their own, so they change nothing."""
+        return self._replace(
+            C=jnp.where(present[:, None], self.C, 0),
+            R=jnp.where(present[:, None] & present[None, :], self.R, jnp.eye(len(present))),
+            S=None if self.S is None else jnp.where(present[None, :], self.S, 0),
+        )
+
+
+class AbstractRiccatiFilter(AbstractFilter):
+    """Subclass this, hold a `plant` and define `terms`, to get a filter that works everywhere."""
+
+    @abc.abstractmethod
+    def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
+        """The coefficients at the estimate `x`.
+
+        `spacing` is None in the differential equations. At a sample it is the time since the one before,
+        and `R` is then that sample's covariance.
+        """
+
+    def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
+        terms = self.terms(t, x, u, None)
+        AP = terms.A @ P
+        dx, dP, gain = terms.f, AP + AP.T + terms.W, jnp.zeros(())
+        if terms.M is not None:
+            dP = dP + P @ terms.M @ P
+        if measurement is not None:
+            P = self._current_P(t, x, P, u, None)
+            terms, innovation = self._observed(terms, measurement)
+            PC = P @ terms.C.T if terms.S is None else P @ terms.C.T + terms.S
+            K = PC @ jnp.linalg.inv(terms.R)
+            dx, dP, gain = dx + K @ innovation, dP - K @ PC.T, jnp.sum(K * terms.C.T)
+        if terms.b is not None:
+            dx = dx + P @ terms.b
+        return Rates(dx, dP if self.integrates_P else jnp.zeros_like(P), gain)
+
+    def update(
+        self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
+    ) -> tuple[State, Square, Innovation]:
+        P = self._current_P(t, x, P, u, measurement.spacing)
+        terms, innovation = self._observed(self.terms(t, x, u, measurement.spacing), measurement)
+        C, R, S = terms.C, terms.R, jnp.zeros_like(terms.C.T) if terms.S is None else terms.S
+        PC = P @ C.T + S
+        covariance = C @ PC + (C @ S).T + R
+        inverse = jnp.linalg.inv(covariance)
+        K = PC @ inverse
+        # Joseph's form, (I − K C) P (I − K C)' + K R K', which stays positive whatever the rounding in K.
+        kept = P - K @ (C @ P)
+        cross = (S - K @ (C @ S)) @ K.T
+        P = kept - (kept @ C.T) @ K.T + K @ R @ K.T - cross - cross.T
+        return x + K @ innovation, P, Innovation(innovation, covariance, innovation @ inverse @ innovation)
+
+    def _observed(self, terms: RiccatiTerms, measurement: Measurement) -> tuple[RiccatiTerms, Output]:
+        innovation = jnp.where(measurement.present, self.plant.residual(measurement.y, terms.h), 0)
+        return terms.restricted_to(measurement.present), innovation
+
+    def _current_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> Square:
+        if self.integrates_P:
+            return P
+        P, result = self.algebraic_P(t, x, u, spacing)
+        # NaN stops the run, and the diagnosis then asks for the reason.
+        return jnp.where(result == RESULTS.successful, P, jnp.nan)

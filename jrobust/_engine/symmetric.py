@@ -1,0 +1,64 @@
+"""Symmetric matrices stored as their upper triangles, so that they are symmetric by construction."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.abstract_plant import Square
+
+Triangle = Float[Array, " triangle"]
+
+
+def _size(triangle: Triangle) -> int:
+    return math.isqrt(2 * len(triangle))
+
+
+def _positions(n: int) -> np.ndarray:
+    positions = np.zeros((n, n), np.int32)
+    positions[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
+    return np.maximum(positions, positions.T)
+
+
+def take(vector: Array, positions: np.ndarray) -> Array:
+    return vector.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pack(P: Square) -> Triangle:
+    return P.at[np.triu_indices(len(P))].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def unpack(triangle: Triangle) -> Square:
+    return take(triangle, _positions(_size(triangle)))
+
+
+def diagonal(triangle: Triangle) -> Float[Array, " n"]:
+    return take(triangle, np.diag(_positions(_size(triangle))))
+
+
+def square_root(P: Square, least: float = 0.0) -> Square:
+    """Cholesky's factor, also of a singular `P`. No pivot is below `least` times its diagonal entry."""
+    index, floor = jnp.arange(len(P)), least * jnp.abs(jnp.diag(P))
+
+    def eliminate(rest: Square, k: Array) -> tuple[Square, Array]:
+        variances = jnp.maximum(jnp.diag(rest), floor)
+        root = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+        column = jnp.clip(rest[k] / jnp.where(root[k] > 0, root[k], 1), -root, root)
+        column = jnp.where(index == k, root[k], jnp.where(index > k, column, 0))
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(eliminate, P, index)[1].T
+
+
+@jax.custom_jvp
+def restore_positivity(P: Square) -> Square:
+    """`P`, moved by about its rounding error so that it is safely positive."""
+    least = 8 * len(P) * float(jnp.finfo(P.dtype).eps)
+    root = square_root(P, least)
+    # A healthy P is returned untouched, since the rounding of the product would build up over the steps.
+    return jnp.where(jnp.all(jnp.diag(root) ** 2 > 2 * least * jnp.abs(jnp.diag(P))), P, root @ root.T)
+
+
+restore_positivity.defjvp(lambda primals, tangents: (restore_positivity(*primals), tangents[0]))

@@ -1,0 +1,44 @@
+"""Seo, Yu, Park and Lee, "An extended robust H∞ filter for nonlinear constrained uncertain system"."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._engine.riccati import RiccatiTerms
+from .._model.abstract_plant import AbstractPlant, Input, State, Time
+from .._model.arguments import as_positive
+from .base import AbstractNonlinearFilter
+from .robust_terms import robust_terms
+
+
+class ExtendedRobustFilter(AbstractNonlinearFilter):
+    """The extended robust H∞ filter of Seo et al.
+
+    Args:
+        plant: Without `uncertainty`, this is the extended H∞ filter.
+        Q: The weight on the disturbance.
+        R: The weight on the measurement noise.
+        gamma: The attenuation level, which may be infinite. Too small a value makes `P` escape.
+        epsilon: Trades the noise `ε² E1 E1'` against the growth `2 ε⁻² P J'J P`. Both extremes escape.
+        bias: Whether to keep the term `ε⁻² P J'N(x̂)`. It pushes the estimate away from `N = 0`, so it biases
+            a plant that works far from there. The paper's guarantee is proved with it.
+    """
+
+    gamma: Float[Array, ""]
+    epsilon: Float[Array, ""]
+    bias: bool = eqx.field(static=True)
+
+    def __init__(
+        self, plant: AbstractPlant, Q: Any, R: Any, gamma: Any, epsilon: Any, *, bias: bool = True
+    ) -> None:
+        super().__init__(plant, Q, R)
+        self.gamma = as_positive(gamma, "gamma", allow_infinite=True)
+        self.epsilon, self.bias = as_positive(epsilon, "epsilon"), bias
+
+    def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
+        nominal = self.jacobian_terms(t, x, u)
+        # c = 2, because the paper's z contains γ N / ε as well as L x.
+        return robust_terms(
+            nominal, self.plant, (t, x, u), spacing, gamma=self.gamma, s=self.epsilon, c=2, bias=self.bias
+        )

@@ -1,0 +1,40 @@
+"""The differential and algebraic SDRE filters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._algebra.riccati import solve_riccati
+from .._engine.riccati import RiccatiTerms
+from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
+from .._results import RESULTS
+from .base import AbstractNonlinearFilter
+
+
+class SDREFilter(AbstractNonlinearFilter):
+    """The Kalman filter's equations with `A` and `C` from the plant's SDC form.
+
+    With `algebraic=True`, `P` solves the algebraic Riccati equation at each estimate and `P0` is unused. On
+    `Samples`, that equation takes `R` times the spacing as its intensity.
+    """
+
+    algebraic: bool = eqx.field(static=True)
+
+    def __init__(self, plant: AbstractPlant, Q: Any, R: Any, *, algebraic: bool = False) -> None:
+        super().__init__(plant, Q, R)
+        self.algebraic = algebraic
+
+    @property
+    def integrates_P(self) -> bool:
+        return not self.algebraic
+
+    def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
+        return self.sdc_terms(t, x, u)
+
+    def algebraic_P(self, t: Time, x: State, u: Input, spacing: Time | None) -> tuple[Square, RESULTS]:
+        terms = self.sdc_terms(t, x, u)
+        R = terms.R if spacing is None else terms.R * spacing
+        S = terms.C.T @ jnp.linalg.solve(R, terms.C)
+        solution = solve_riccati(terms.A, (S + S.T) / 2, (terms.W + terms.W.T) / 2, throw=False)
+        return solution.X, solution.result

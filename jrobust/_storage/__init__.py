@@ -1,0 +1,1 @@
+"""Writing files safely, and the archive format of saved results."""

@@ -1,0 +1,103 @@
+"""The results of a study in progress, and the file from which it can resume."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.arguments import float_type
+from .._results import code_of, result_of
+from .._storage.archive import PathLike, read_archive, write_archive
+from .._storage.atomic import check_writable
+from .parallel import from_every_host
+from .simulate import Score
+from .study import Draws, Study, study_from
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+class Ledger:
+    """A row for each filter and a column for each draw."""
+
+    def __init__(self, names: tuple[str, ...], n_draws: int, key: PRNGKeyArray) -> None:
+        shape, self.names, self.key = (len(names), n_draws), names, key
+        self.energy, self.t_fail = np.full(shape, np.nan, float_type()), np.full(shape, np.nan, float_type())
+        self.code, self.done = np.zeros(shape, np.int32), np.zeros(shape, bool)
+
+    def enter(self, row: int, start: int, score: Score) -> None:
+        place, count = np.s_[row, start : start + len(score.t_fail)], self.done.shape[1] - start
+        self.energy[place], self.t_fail[place] = score.error_energy[:count], score.t_fail[:count]
+        self.code[place], self.done[place] = code_of(score.result)[:count], True
+
+    def merge_hosts(self) -> None:
+        if jax.process_count() > 1:
+            parts = from_every_host((self.energy, self.t_fail, self.code, self.done))
+            owner = parts[-1].argmax(0)[None]
+            self.energy, self.t_fail, self.code, self.done = (
+                np.take_along_axis(a, owner, 0)[0] for a in parts
+            )
+
+    def study(self) -> Study:
+        return Study(
+            self.names, tuple(map(Draws, self.energy, map(result_of, self.code), self.t_fail)), self.key
+        )
+
+
+class Checkpoint:
+    """Keeps a ledger on disk. Each host but the first has its own file, with its index before the suffix."""
+
+    def __init__(self, path: PathLike, ledger: Ledger, setup: Any) -> None:
+        path, host = Path(path), jax.process_index()
+        self.path = path.with_stem(f"{path.stem}.{host}") if host else path
+        check_writable(self.path)
+        self.ledger, self.fingerprint, self._due = ledger, _fingerprint(ledger, setup), 0.0
+
+    def resume(self, recompute: Callable[[int, int], Score]) -> None:
+        """Fill the ledger from the file. Code has no fingerprint, so some finished draws are run again."""
+        if not os.path.exists(self.path):
+            return
+        header, arrays = read_archive(self.path, "study")
+        different = ValueError(
+            f"{self.path} is not a checkpoint of this study: the filters, scenario, key, number of draws, "
+            "precision or solver differ. Choose another path, or delete the file to start again."
+        )
+        if header.get("fingerprint") != self.fingerprint:
+            raise different
+        ledger, done = self.ledger, arrays["done"]
+        for row, draws in enumerate(study_from(header, arrays).draws):
+            if done[row].any():
+                start = int(done[row].argmax())
+                ledger.enter(row, start, recompute(row, start))
+                both, rtol = ledger.done[row] & done[row], np.finfo(float_type()).eps ** 0.4
+                for now, then in ((ledger.energy, draws.error_energy), (ledger.t_fail, draws.t_fail)):
+                    if not np.allclose(now[row, both], then[both], rtol=rtol, atol=0, equal_nan=True):
+                        raise different
+            ledger.enter(row, 0, Score(draws.error_energy, draws.result, draws.t_fail))
+        ledger.done = done
+
+    def save(self, *, force: bool) -> None:
+        began = time.monotonic()
+        if force or began >= self._due:
+            header, arrays = self.ledger.study().archive_parts()
+            write_archive(
+                self.path,
+                "study",
+                header | {"fingerprint": self.fingerprint},
+                arrays | {"done": self.ledger.done},
+            )
+            # However large the study, saving takes at most a twentieth of its time.
+            self._due = began + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
+
+
+def _fingerprint(ledger: Ledger, setup: Any) -> str:
+    """A digest of a study's numbers. They are sorted, so it does not depend on how classes store them."""
+    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(setup) if eqx.is_array_like(leaf)]
+    parts = sorted(array.tobytes() for array in (*arrays, np.asarray(jax.random.key_data(ledger.key))))
+    return hashlib.sha256(repr((ledger.names, ledger.done.shape, parts)).encode()).hexdigest()

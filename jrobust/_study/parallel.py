@@ -1,0 +1,84 @@
+"""Spread independent chunks of work over threads, devices and hosts."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+T = TypeVar("T")
+Task = TypeVar("Task")
+
+
+def chunk_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`filter_jit` for the outermost call on a chunk. The option applies to this program alone."""
+    return eqx.filter_jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})  # pyright: ignore
+
+
+def n_workers(threads: int | None) -> int:
+    devices = jax.local_devices()
+    if threads is not None:
+        return threads
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(cores, len(devices)) if devices[0].platform == "cpu" else len(devices)
+
+
+def default_chunk_size(n_states: int, n_draws: int) -> int:
+    """A chunk that stays in a core's cache, or one that fills an accelerator."""
+    if jax.default_backend() != "cpu":
+        largest = 2**22 // n_states**2
+    else:
+        largest = 256 if n_states <= 8 else 64 if n_states <= 16 else 8
+    # Powers of two, so that a similar number of draws does not recompile.
+    return max(1, min(largest, max(32, 1 << (n_draws - 1).bit_length())))
+
+
+def my_share(tasks: Sequence[Task]) -> Sequence[Task]:
+    return tasks[jax.process_index() :: jax.process_count()]
+
+
+def from_every_host(arrays: T) -> T:
+    """Each host's NumPy arrays, stacked along a new first axis."""
+    if jax.process_count() == 1:
+        return jax.tree.map(lambda array: array[None], arrays)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return jax.tree.map(np.asarray, process_allgather(arrays))
+
+
+def completed(
+    work: Callable[[Task], T],
+    tasks: Sequence[Task],
+    threads: int | None = None,
+    program: Callable[[Task], Hashable] = lambda task: None,
+) -> Iterator[tuple[Task, T]]:
+    """Yield each task with its result in NumPy, as they finish. Tasks take the local devices in turn.
+
+    Only one task of each `program` runs until one has finished, so that it is compiled once.
+    """
+    devices, workers, x64 = jax.local_devices(), n_workers(threads), jax.config.read("jax_enable_x64")
+
+    def run(position: int) -> T:
+        # JAX's context managers are local to a thread, so the precision has to be carried over.
+        with jax.enable_x64(x64), jax.default_device(devices[position % len(devices)]):
+            return jax.tree.map(
+                lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, work(tasks[position])
+            )
+
+    waiting: dict[Hashable, list[int]] = {}
+    for position in reversed(range(len(tasks))):
+        waiting.setdefault(program(tasks[position]), []).append(position)
+    ready = [positions.pop() for positions in waiting.values()]
+    running: dict[Any, int] = {}
+    with ThreadPoolExecutor(workers) as pool:
+        while ready or running:
+            while ready and len(running) < workers:
+                position = ready.pop()
+                running[pool.submit(run, position)] = position
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                task = tasks[running.pop(future)]
+                ready[:0] = waiting.pop(program(task), [])
+                yield task, future.result()

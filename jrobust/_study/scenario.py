@@ -1,0 +1,207 @@
+"""What is true in a simulation, and what is drawn."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._model.abstract_plant import AbstractPlant, State, zero
+from .._model.arguments import Weight, as_duration, as_weight
+from .._model.linear_plant import LinearPlant
+from .._results import is_traced
+from .distributions import AbstractDistribution, Ball, Normal, Uniform, sample
+from .disturbances import AbstractDisturbance, Held, Slot, as_field, hold_period, realise
+from .grid import Grid, make_grid, n_slots
+from .paths import AbstractPath
+from .randomness import Randomness, randomness_from
+
+SIGNALS = ("u", "w", "v", "delta")
+
+
+class Draw(NamedTuple):
+    """One outcome of a scenario. `plant` has the true parameters."""
+
+    plant: AbstractPlant
+    x0: State
+    x0_hat: State
+    paths: dict[str, AbstractPath]
+
+
+class Scenario(eqx.Module):
+    """A true plant over `[0, t1]`, with everything about it that is fixed or drawn.
+
+    A field is a value, a distribution such as `Uniform(lo, hi)`, or None for zero. `u`, `w`, `v` and `delta`
+    may also be functions of `t`, or disturbances such as `Held` and `WhiteNoise`.
+
+    Args:
+        plant: The true plant. Each filter brings its own model.
+        t1: The end time.
+        dt: The spacing of saved rows and of white noise, and the longest step. Steps shorten as needed.
+        x0: The true initial state.
+        x0_hat: The filters' initial estimate. For an `augment`ed filter it goes on with the extra states,
+            and so does `P0`; the other filters use the leading part.
+        P0: The filters' initial `P`.
+        u: The known input.
+        w: The disturbance.
+        v: The measurement noise.
+        delta: The stacked `[Δ1; Δ2]`.
+        params: A dict that overrides the true plant's entries by name, or a `Polytope`.
+        sample_period: The time between samples, from t = 0. By default the measurement is continuous.
+    """
+
+    plant: AbstractPlant
+    t1: float = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    x0: Any
+    x0_hat: Any
+    P0: Weight
+    u: Any
+    w: Any
+    v: Any
+    delta: Any
+    params: Any
+    sample_period: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: AbstractPlant,
+        *,
+        t1: float,
+        dt: float,
+        x0: Any,
+        x0_hat: Any,
+        P0: Any,
+        u: Any = None,
+        w: Any = None,
+        v: Any = None,
+        delta: Any = None,
+        params: Any = None,
+        sample_period: float | None = None,
+    ) -> None:
+        if not isinstance(plant, AbstractPlant):
+            raise TypeError(f"`plant` must be a `Plant` or a `LinearPlant`, not a {type(plant).__name__}.")
+        if delta is not None and plant.uncertainty is None:
+            raise ValueError("`delta` is given, but the plant has no `uncertainty` for it to act through.")
+        self.plant, self.t1, self.dt = plant, as_duration(t1, "t1"), as_duration(dt, "dt")
+        self.sample_period = None if sample_period is None else as_duration(sample_period, "sample_period")
+        self.x0, self.x0_hat = _as_constant(x0, "x0"), _as_constant(x0_hat, "x0_hat")
+        self.P0 = as_weight(0.0 if P0 is None else P0, "P0", max(plant.n_states, _length(self.x0_hat)))
+        self.u, self.w, self.v, self.delta = map(as_field, (u, w, v, delta), SIGNALS)
+        self.params = _as_overrides(params, plant)
+
+    def __check_init__(self) -> None:
+        for period in (*self._periods(), self.dt, self.sample_period or self.dt):
+            n_slots(self.t1, period)
+
+        def touch_everything(scenario: "Scenario") -> Any:
+            paths = scenario.draw_from(Randomness(jnp.zeros(2, jnp.uint32), jnp.uint32(0))).paths
+            return [path.at(zero(), path.hold(zero())) for path in paths.values()]
+
+        eqx.filter_eval_shape(touch_everything, self)
+        if (norm := _largest_norm(self.delta, self.plant.delta_shape)) > 1 + 1e-6:
+            warnings.warn(
+                f"`delta` reaches a norm of {norm:.3g}, outside the unit ball that robust filters are designed "
+                "for. `Ball()` stays inside it.",
+                stacklevel=3,
+            )
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A checked copy with some arguments changed."""
+        return Scenario(**({name: getattr(self, name) for name in self.__dataclass_fields__} | changes))
+
+    @property
+    def n_estimated(self) -> int:
+        return max(self.plant.n_states, _length(self.x0_hat))
+
+    def slot(self, name: str) -> Slot:
+        plant = self.plant
+        shapes = {"u": (plant.n_inputs,), "v": (plant.n_outputs,)}
+        shape = (
+            shapes[name] if name in shapes else (plant.n_disturbances,) if name == "w" else plant.delta_shape
+        )
+        return Slot(name, shape, self.t1, self._default_period(name))
+
+    def _default_period(self, name: str) -> float:
+        is_measured = name == "v" or (name == "w" and isinstance(self.plant, LinearPlant))
+        return self.sample_period if is_measured and self.sample_period else self.dt
+
+    def _periods(self) -> list[float]:
+        periods = (hold_period(getattr(self, name), self._default_period(name)) for name in SIGNALS)
+        return [period for period in periods if period is not None]
+
+    def grid(self) -> Grid:
+        return make_grid(self.t1, self.dt, self._periods(), self.sample_period)
+
+    def draw(self, key: PRNGKeyArray) -> Draw:
+        return self.draw_from(randomness_from(key))
+
+    def draw_from(self, random: Randomness) -> Draw:
+        stream = lambda name, field: random if _is_fixed(field) else random.stream(name)
+        draw = lambda field, name, shape: sample(field, stream(name, field), name, shape)
+        plant, overrides = self.plant, self.params
+        if isinstance(overrides, AbstractDistribution):
+            overrides = _as_overrides(overrides.sample(random.stream("params"), "params", ()), plant)
+        if overrides:
+            shapes = {name: jnp.shape(plant.params[name]) for name in overrides}
+            drawn = {
+                name: draw(field, f"params['{name}']", shapes[name]) for name, field in overrides.items()
+            }
+            plant = eqx.tree_at(lambda plant: plant.params, plant, plant.params | drawn)
+        fields = {name: getattr(self, name) for name in SIGNALS}
+        return Draw(
+            plant,
+            draw(self.x0, "x0", (plant.n_states,)),
+            draw(self.x0_hat, "x0_hat", (self.n_estimated,)),
+            {name: realise(field, stream(name, field), self.slot(name)) for name, field in fields.items()},
+        )
+
+
+def _is_fixed(field: Any) -> bool:
+    return not isinstance(field, AbstractDistribution | AbstractDisturbance)
+
+
+def _as_constant(value: Any, name: str) -> Any:
+    field = as_field(value, name)
+    if callable(field) or isinstance(field, AbstractDisturbance):
+        raise TypeError(
+            f"`{name}` does not vary in time. Give a value or a distribution, such as `Drawn(f)`."
+        )
+    return field
+
+
+def _length(field: Any) -> int:
+    return max((len(leaf) for leaf in jax.tree.leaves(field) if np.ndim(leaf) == 1), default=0)
+
+
+def _as_overrides(params: Any, plant: AbstractPlant) -> Any:
+    if (
+        params is None
+        or isinstance(params, AbstractDistribution)
+        and not isinstance(params, Uniform | Normal | Ball)
+    ):
+        return params
+    known = sorted(plant.params) if isinstance(plant.params, dict) else []
+    if not isinstance(params, dict) or not params.keys() <= set(known):
+        given = sorted(params) if isinstance(params, dict) else type(params).__name__
+        raise ValueError(
+            f"`params` must be a dict with keys among the plant's params {known}, but it is {given}."
+        )
+    return {name: _as_constant(value, f"params['{name}']") for name, value in params.items()}
+
+
+def _largest_norm(delta: Any, shape: tuple[int, int]) -> float:
+    """A norm that Δ is known to reach. It is 0 when that cannot be told in advance."""
+    delta = delta.distribution if isinstance(delta, Held) else delta
+    if is_traced(delta):
+        return 0.0
+    if isinstance(delta, Ball):
+        return float(np.asarray(delta.radius))
+    corners = [delta.lo, delta.hi] if isinstance(delta, Uniform) else [delta] if eqx.is_array(delta) else []
+    matrices = [
+        np.full(shape, c) if np.ndim(c) == 0 else np.reshape(c, shape) for c in map(np.asarray, corners)
+    ]
+    return max((float(np.linalg.norm(matrix, 2)) for matrix in matrices), default=0.0)

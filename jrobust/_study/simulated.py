@@ -1,0 +1,126 @@
+"""A draw of a scenario as a course for the driver: the true plant feeds the filter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._engine.driver import AbstractCourse, Used
+from .._engine.filter import AbstractFilter, Measurement
+from .._engine.recorded import report_estimate
+from .._engine.system import AbstractInterval, Joint, Progress, Surroundings, System
+from .._model.abstract_plant import Input, Output, State, Time
+from .grid import Grid
+from .scenario import Draw
+
+Signals = dict[str, Array]
+Integrands = Callable[[AbstractFilter, Time, State, State, Signals], Float[Array, " k"]]
+"""Further quantities to integrate, from `(filter, t, x, x̂, signals)`."""
+
+
+class SimulatedInterval(AbstractInterval):
+    t0: Time
+    t1: Time
+    draw: Draw
+    held: dict[str, Any]
+    held_next: dict[str, Any]
+    sampled: Bool[Array, ""]
+    integrands: Integrands | None
+    sample_period: float | None = eqx.field(static=True)
+
+    @property
+    def _margin(self) -> Time:
+        return 4 * jnp.finfo(self.t1.dtype).eps * self.t1
+
+    def signals_within(self, t: Time) -> Signals:
+        # Staying a hair inside keeps a function that jumps at either end from leaking in.
+        t = jnp.clip(t, self.t0 + self._margin, self.t1 - self._margin)
+        return {name: path.at(t, self.held[name]) for name, path in self.draw.paths.items()}
+
+    def signals_from_end(self) -> Signals:
+        t = self.t1 + self._margin
+        return {name: path.at(t, self.held_next[name]) for name, path in self.draw.paths.items()}
+
+    def plant_equations(self, t: Time, x: State, signals: Signals) -> tuple[State, Output]:
+        plant, (u, w, v, delta) = self.draw.plant, (signals[name] for name in ("u", "w", "v", "delta"))
+        E1, E2, pushed = plant.E1_at(t), plant.E2_at(t), delta @ plant.N_at(t, x, u)
+        dx = plant.f_at(t, x, u) + E1 @ pushed[: E1.shape[1]] + plant.G_at(t) @ w
+        y = plant.h_at(t, x, u) + E2 @ pushed[E1.shape[1] :] + plant.D_at(t) @ w + v
+        return dx, y
+
+    def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Surroundings:
+        t = self.t0 + elapsed
+        signals = self.signals_within(t)
+        dx, measured = self.plant_equations(t, y.truth, signals)
+        integrands = jnp.sum(filter.error(t, self.draw.plant, y.truth, y.x) ** 2)[None]
+        if self.integrands is not None:
+            integrands = jnp.concatenate([integrands, self.integrands(filter, t, y.truth, y.x, signals)])
+        measurement = None if self.sample_period else Measurement(measured, jnp.ones(len(measured), bool))
+        return Surroundings(signals["u"], measurement, dx, integrands)
+
+    def at_end(self, y: Joint) -> tuple[Input, Measurement | None]:
+        signals = self.signals_from_end()
+        if self.sample_period is None:
+            return signals["u"], None
+        # The part D w of a sample is the noise that has just driven the state.
+        measured = self.plant_equations(self.t1, y.truth, signals | {"w": self.signals_within(self.t1)["w"]})[
+            1
+        ]
+        present = jnp.broadcast_to(self.sampled, measured.shape)
+        return signals["u"], Measurement(measured, present, jnp.asarray(self.sample_period, measured.dtype))
+
+
+class SimulatedCourse(AbstractCourse):
+    rows: Any
+    draw: Draw
+    integrands: Integrands | None
+    sample_period: float | None = eqx.field(static=True)
+    save: bool = eqx.field(static=True)
+
+    def __init__(
+        self, draw: Draw, grid: Grid, sample_period: float | None, save: bool, integrands: Integrands | None
+    ) -> None:
+        stored = {name: path for name, path in draw.paths.items() if path.is_stored}
+        tables = [
+            {name: jax.vmap(path.hold)(ts) for name, path in stored.items()}
+            for ts in (grid.inside, grid.after)
+        ]
+        self.rows = grid._replace(saved=None), *tables  # pyright: ignore[reportArgumentType]
+        self.draw, self.integrands, self.sample_period, self.save = draw, integrands, sample_period, save
+
+    @property
+    def gate(self) -> None:
+        return None
+
+    def interval(self, row: Any) -> SimulatedInterval:
+        times, table, table_next = row
+        held, held_next = (
+            {name: stored[name] if name in stored else path.hold(t) for name, path in self.draw.paths.items()}
+            for t, stored in ((times.inside, table), (times.after, table_next))
+        )
+        return SimulatedInterval(
+            times.t0, times.t1, self.draw, held, held_next, times.sampled, self.integrands, self.sample_period
+        )
+
+    def report(self, system: System, progress: Progress, used: Used | None) -> Any:
+        if not self.save:
+            return None
+        interval, y = system.interval, progress.y
+        assert isinstance(interval, SimulatedInterval)
+        signals, (_, sample) = interval.signals_from_end(), interval.at_end(y)
+        measured = interval.plant_equations(interval.t1, y.truth, signals)[1]
+        truth = {
+            "x": y.truth,
+            "y": measured if sample is None else jnp.where(sample.present, sample.y, jnp.nan),
+            "y_before": interval.plant_equations(interval.t1, y.truth, interval.signals_within(interval.t1))[
+                1
+            ],
+            "u_inside": interval.signals_within((interval.t0 + interval.t1) / 2)["u"],
+            "error": system.filter.error(interval.t1, self.draw.plant, y.truth, y.x),
+            "integrals": y.integrals,
+        }
+        truth = {name: jnp.where(progress.is_healthy, value, jnp.nan) for name, value in truth.items()}
+        return truth | signals, report_estimate(system, progress, used)
