@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .conditions import Block, Expression, free_time_scale, proven_variance, theorem_one
-from .solver import MARGINS, minimise_variance, shared_variable
+from .solver import MARGINS, check_memory, minimise_variance, shared_variable
 from .systems import Matrices, Matrix, System, typical_rate, variances, whitening
 
 
@@ -40,6 +40,7 @@ def prove_variance(systems: System, alpha: float | None) -> float:
     systems, rate, variance = in_natural_units(systems)
     count, n, _ = systems.B.shape
     U, V, left_over = deviations(systems)
+    check_memory(count, form_size(systems, alpha), n + systems.C.shape[1])
     dynamics = np.hstack([systems.A.mean(axis=0), systems.B.mean(axis=0), U])
 
     def forms(Ps: Sequence[Expression], Y: Expression, block: Block) -> list[Expression]:
