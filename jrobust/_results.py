@@ -44,10 +44,11 @@ class RESULTS(eqx.Enumeration):
     )
     no_stabilising_solution = (
         "The algebraic Riccati equation has no stabilising solution. Check that the plant is detectable and "
-        "has no undisturbed mode on the imaginary axis; if it has a gamma, raise it."
+        "has no undisturbed mode on the imaginary axis; if it has a gamma, raise it. In float32, try float64."
     )
     unstable_system = (
-        "The system has a pole on or to the right of the imaginary axis. Stabilise it, or remove that mode."
+        "The system has a pole on or to the right of the imaginary axis. Stabilise it, or remove that mode. "
+        "If it is only very lightly damped, use float64."
     )
     singular_weight = (
         "The weight R (for a linear plant, D D') is singular. Give every measurement some noise of its own."
@@ -93,13 +94,19 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
 
 
-def raise_on_failure(value: T, result: RESULTS, t_fail: ArrayLike | None = None) -> T:
-    """Return `value` if `result` is successful. Under a JAX transformation the error comes at run time."""
+def raise_on_failure(value: T, result: RESULTS, t_fail: ArrayLike | None = None, source: Any = None) -> T:
+    """Return `value` if `result` is successful. Under a JAX transformation the error comes at run time.
+
+    If `source` has a method `advice(result)`, its text ends the message.
+    """
     if is_traced(result):
         return result.error_if(value, result != RESULTS.successful)
     if not code_of(result):
         return value
+    message = RESULTS[result]
+    if hasattr(source, "advice") and not is_traced(source):
+        message = f"{message} {source.advice(result)}".strip()
     if t_fail is None or is_traced(t_fail) or not np.isfinite(t_fail):
-        raise EstimationError(RESULTS[result], result)
+        raise EstimationError(message, result)
     time = float(np.asarray(t_fail))
-    raise EstimationError(f"Failed at t = {time:.6g}. {RESULTS[result]}", result, time)
+    raise EstimationError(f"Failed at t = {time:.6g}. {message}", result, time)

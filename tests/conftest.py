@@ -14,3 +14,16 @@ def data_folder():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set JROBUST_DATA to the folder of measured data (see docs/logs.md)")
     return Path(folder)
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda name, *_, **__: _COMPILED.append(name) if name.endswith("backend_compile_duration") else None
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    _COMPILED.clear()
+    return _COMPILED

@@ -3,6 +3,7 @@
 The loop steps the Diffrax solver directly. `diffeqsolve` would cost more to enter than one step does.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import diffrax
@@ -31,6 +32,14 @@ class _Cursor(NamedTuple):
     crawled: Int[Array, ""]
 
 
+class _Explicit(eqx.Module):
+    rates: Callable[[Array, Joint], Joint]
+    span: Float[Array, ""]
+
+
+_Equation = System | _Explicit
+
+
 def where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
@@ -38,21 +47,23 @@ def where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
 def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
     if not reverse:
         return _loop(system, progress, integrator).progress
-    y, progress = _with_adjoint((system, progress.y), lax.stop_gradient(progress), integrator)
+    # A custom derivative sees only its arguments, so whatever the model closes over has to become one.
+    rates = eqx.filter_closure_convert(lambda elapsed, y: system.rates(elapsed, y), system.span, progress.y)
+    y, progress = _with_adjoint((_Explicit(rates, system.span), progress.y), lax.stop_gradient(progress), integrator)
     return lax.stop_gradient(progress)._replace(y=y)
 
 
-def _step(system: System, y: Joint, start: Array, end: Array) -> tuple[Joint, Joint]:
+def _step(system: _Equation, y: Joint, start: Array, end: Array) -> tuple[Joint, Joint]:
     return Merson().step(_TERM, start * system.span, end * system.span, y, system, None, False)[:2]
 
 
-def _target(system: System, cursor: _Cursor) -> Float[Array, ""]:
+def _target(system: _Equation, cursor: _Cursor) -> Float[Array, ""]:
     """Where the next step ends, stretched a little so as not to leave a sliver."""
     length = lax.stop_gradient(cursor.progress.step / system.span)
     return jnp.where(cursor.fraction + 1.05 * length >= 1, 1, cursor.fraction + length)
 
 
-def _attempt(system: System, cursor: _Cursor, integrator: Integrator) -> _Cursor:
+def _attempt(system: _Equation, cursor: _Cursor, integrator: Integrator) -> _Cursor:
     progress, end = cursor.progress, _target(system, cursor)
     y0, (y1, error) = progress.y, _step(system, progress.y, cursor.fraction, end)
     span = lax.stop_gradient(system.span)
@@ -69,12 +80,14 @@ def _attempt(system: System, cursor: _Cursor, integrator: Integrator) -> _Cursor
     magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(y.P).sum() + jnp.abs(y.truth).sum()
     crawling = (dt < _TINY_STEP * elapsed) & (magnitude(y1) > _GROWTH * magnitude(y0))
     crawled = jnp.where(accepted, jnp.where(crawling, cursor.crawled + 1, 0), cursor.crawled)
-    info = jnp.finfo(dt.dtype)
+    info, exhausted = jnp.finfo(dt.dtype), attempts >= integrator.max_steps
+    if integrator.budget is not None:
+        exhausted |= progress.spent >= integrator.budget
     progress = (
-        Progress(where(accepted, y1, y0), step, progress.code, elapsed)
+        Progress(where(accepted, y1, y0), step, progress.code, elapsed, progress.spent + 1)
         .failing(unfinished & (crawled >= _STEPS_TO_CONFIRM), RESULTS.estimate_diverged)
         .failing(unfinished & ~(step > 2 * info.eps * elapsed + info.eps**3 * span), RESULTS.not_finite)
-        .failing(unfinished & (attempts >= integrator.max_steps), RESULTS.max_steps_reached)
+        .failing(unfinished & exhausted, RESULTS.max_steps_reached)
     )
     return _Cursor(progress, fraction, attempts, crawled)
 
@@ -83,19 +96,19 @@ def _first(progress: Progress) -> _Cursor:
     return _Cursor(progress, jnp.zeros(()), jnp.int32(0), jnp.int32(0))
 
 
-def _loop(system: System, progress: Progress, integrator: Integrator) -> _Cursor:
+def _loop(system: _Equation, progress: Progress, integrator: Integrator) -> _Cursor:
     goes_on = lambda cursor: cursor.progress.is_healthy & (cursor.fraction < 1) & (system.span > 0)
     return lax.while_loop(goes_on, lambda cursor: _attempt(system, cursor, integrator), _first(progress))
 
 
 @eqx.filter_custom_vjp
-def _with_adjoint(moving: tuple[System, Joint], progress: Progress, integrator: Integrator) -> Any:
+def _with_adjoint(moving: tuple[_Explicit, Joint], progress: Progress, integrator: Integrator) -> Any:
     progress = _loop(moving[0], progress._replace(y=moving[1]), integrator).progress
     return progress.y, progress
 
 
 @_with_adjoint.def_fwd
-def _(perturbed: Any, moving: tuple[System, Joint], progress: Progress, integrator: Integrator) -> Any:
+def _(perturbed: Any, moving: tuple[_Explicit, Joint], progress: Progress, integrator: Integrator) -> Any:
     last = _loop(moving[0], progress._replace(y=moving[1]), integrator)
     return (last.progress.y, last.progress), (last.attempts, last.fraction)
 

@@ -124,7 +124,7 @@ def _checked_run(
     limits, integrator = as_gate(gate, estimator.plant.n_outputs), make_integrator(options)
     estimator, record, first = with_array_leaves((estimator, record, first))
     result = run_estimator(estimator, record, first, limits, integrator, smoothing)
-    return raise_on_failure(result, result.result, result.t_fail) if throw else result
+    return raise_on_failure(result, result.result, result.t_fail, estimator) if throw else result
 
 
 def _check_continuation(filter: Any, record: AbstractRecord, state: Any, x0: Any, P0: Any) -> None:

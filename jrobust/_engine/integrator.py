@@ -42,6 +42,8 @@ class Integrator(eqx.Module):
     solver: diffrax.AbstractSolver | None = None
     controller: diffrax.AbstractStepSizeController | None = None
     dt0: Float[Array, ""] | None = None
+    budget: Float[Array, ""] | None = None
+    """The most steps in a whole run. Searches set it, so that a hopeless candidate cannot hold up the rest."""
     reverse: bool | None = eqx.field(static=True, default=None)
     """Set by a caller that lays out the run itself: whether it differentiates in reverse mode."""
 

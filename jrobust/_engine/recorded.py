@@ -69,7 +69,9 @@ def report_estimate(system: System, progress: Progress, used: Used | None) -> di
     }
 
 
-def initial_state(plant: AbstractPlant, t: Time, x0: State, P0: Square, spacing: Time) -> FilterState:
+def initial_state(
+    plant: AbstractPlant, t: Time, x0: State, P0: Square, spacing: Time, u: Input
+) -> FilterState:
     valid = jnp.isfinite(x0).all() & is_weight(P0)
     return FilterState(
         *(
@@ -79,7 +81,7 @@ def initial_state(plant: AbstractPlant, t: Time, x0: State, P0: Square, spacing:
             RESULTS.where(valid, RESULTS.successful, RESULTS.invalid_input),
             jnp.full_like(t, jnp.nan),
         ),
-        u=jnp.zeros(plant.n_inputs),
+        u=u,
         y=jnp.full(plant.n_outputs, jnp.nan, t.dtype),
         spacing=spacing,
         step=jnp.full_like(t, jnp.inf),
@@ -89,7 +91,7 @@ def initial_state(plant: AbstractPlant, t: Time, x0: State, P0: Square, spacing:
 def state_before(record: AbstractRecord, plant: AbstractPlant, x0: State, P0: Square) -> FilterState:
     """The first sample has no interval before it, and takes its spacing from the one after."""
     spacing = record.ts[1] - record.ts[0] if len(record.ts) > 1 else jnp.ones(())
-    return initial_state(plant, record.ts[0], x0, P0, spacing)
+    return initial_state(plant, record.ts[0], x0, P0, spacing, jnp.zeros(plant.n_inputs))
 
 
 def intervals(record: AbstractRecord, state: FilterState) -> RecordedInterval:

@@ -1,10 +1,15 @@
 """What a run over a record returns."""
 
+import math
+
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
 from .._model.abstract_plant import Input, Output, Square, State, Time
 from .._results import RESULTS
+from .symmetric import quadratic_form
 
 
 class FilterState(eqx.Module):
@@ -59,3 +64,21 @@ class Estimate(eqx.Module):
     state: FilterState | None = None
     forward: "Estimate | None" = None
     backward: "Estimate | None" = None
+
+    def innovation_scores(self) -> tuple[Float[Array, " T"], Float[Array, " T"], Int[Array, " T"]]:
+        """For each sample used: `e' S⁻¹ e`, its log-likelihood, and its number of channels. Zero elsewhere."""
+        if self.innovations is None or self.innovation_covariances is None:
+            raise ValueError("Innovations exist only for a Riccati filter on `Samples`, not on a `Signal`.")
+        used = ~jnp.isnan(self.innovations)
+        if self.rejected is not None:
+            used &= ~self.rejected[:, None]
+        e, identity = jnp.where(used, self.innovations, 0), jnp.eye(used.shape[1])[None]
+        S = jnp.where(used[:, :, None] & used[:, None, :], self.innovation_covariances, identity)
+        squares, log_determinants = jax.vmap(quadratic_form)(S, e)
+        channels = used.sum(1)
+        return squares, -(squares + log_determinants + channels * math.log(2 * math.pi)) / 2, channels
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """Of the samples used, if the innovations were Gaussian. It is differentiable, and NaN after a failure."""
+        return jnp.where(self.result == RESULTS.successful, self.innovation_scores()[1].sum(), jnp.nan)

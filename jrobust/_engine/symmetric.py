@@ -52,6 +52,18 @@ def square_root(P: Square, least: float = 0.0) -> Square:
     return jax.lax.scan(eliminate, P, index)[1].T
 
 
+def quadratic_form(S: Square, e: Float[Array, " n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """`e' S⁻¹ e` and `log det S`, by elimination, which batches far better than a library call."""
+
+    def eliminate(rest: tuple[Square, Array], k: Array) -> tuple[tuple[Square, Array], tuple[Array, Array]]:
+        S, e = rest
+        column = S[k] / S[k, k]
+        return (S - jnp.outer(column, S[k]), e - column * e[k]), (e[k] ** 2 / S[k, k], jnp.log(S[k, k]))
+
+    squares, logarithms = jax.lax.scan(eliminate, (S, e), jnp.arange(len(e)))[1]
+    return squares.sum(), logarithms.sum()
+
+
 @jax.custom_jvp
 def restore_positivity(P: Square) -> Square:
     """`P`, moved by about its rounding error so that it is safely positive."""

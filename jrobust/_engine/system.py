@@ -30,6 +30,8 @@ class Progress(NamedTuple):
     step: Float[Array, ""]
     code: Int[Array, ""]
     elapsed: Float[Array, ""]
+    spent: Float[Array, ""]
+    """The steps tried since the start."""
 
     @property
     def is_healthy(self) -> Array:
@@ -79,5 +81,9 @@ class System(eqx.Module):
 def start(x: State, P: Array, truth: Array | None = None, n_integrals: int = 0) -> Progress:
     y = Joint(x, pack(P), jnp.zeros(0) if truth is None else truth, jnp.zeros(n_integrals), jnp.zeros(()))
     return Progress(
-        y, jnp.full((), jnp.inf, x.dtype), jnp.asarray(code_of(RESULTS.successful)), jnp.zeros(())
+        y,
+        jnp.full((), jnp.inf, x.dtype),
+        jnp.asarray(code_of(RESULTS.successful)),
+        jnp.zeros(()),
+        jnp.zeros(()),
     )

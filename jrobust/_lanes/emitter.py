@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -14,7 +15,8 @@ from .graph import SCALAR_OPERATIONS, Node
 from .kernel import fused, kernels_work
 
 Known = dict[Node, Any]
-_LEAST_FUSED = 12
+# XLA cuts a body of about 4,000 operations into functions that recompute what they share.
+_LEAST_FUSED, _MOST_FUSED = 12, 3000
 
 
 @dataclasses.dataclass
@@ -68,7 +70,8 @@ class Emitter:
         }
         for (_, fuse), group in sorted(groups.items()):
             if fuse and len(group) >= _LEAST_FUSED and kernels_work():
-                known |= self._kernel(group, [node for node in group if node in exported], known)
+                for piece, outputs in _pieces(group, exported):
+                    known |= self._kernel(piece, outputs, known)
             else:
                 for node in group:
                     known[node] = self._emit(node, known)
@@ -134,6 +137,23 @@ class Emitter:
         xs = [known[arg] for arg in node.args[n_carry : n_carry + len(loop.rows)]]
         last, ys = lax.scan(body, first, xs, loop.length, loop.reverse)
         return [*last, *ys]
+
+
+def _pieces(group: list[Node], exported: set[Node]) -> Iterator[tuple[list[Node], list[Node]]]:
+    """Cut a long group where the fewest values have to cross, and give each piece's outputs."""
+    last_use = {arg: i for i, node in enumerate(group) for arg in node.args}
+    change = np.zeros(len(group) + 2, int)
+    for i, node in enumerate(group):
+        change[i + 1] += 1
+        change[last_use.get(node, i) + 1] -= 1
+    crossing, start = np.cumsum(change), 0
+    while start < len(group):
+        end = len(group)
+        if end - start > _MOST_FUSED:
+            earliest = start + _MOST_FUSED // 2
+            end = earliest + int(np.argmin(crossing[earliest : start + _MOST_FUSED]))
+        piece, start = group[start:end], end
+        yield piece, [node for node in piece if node in exported or last_use.get(node, 0) >= end]
 
 
 def _scalar(node: Node, args: list[Any]) -> Array:

@@ -74,12 +74,13 @@ def monte_carlo(
     )
     threads = None if threads is None else as_count(threads, "threads")
 
+    if trajectories:
+        _check_room(job, n_draws)
+
     # An operation gives a tracer under jit even when no argument is one, as when a function closes over it.
     under_transformation = is_traced(job, jax.lax.add(np.int32(0), np.int32(0)))
     if checkpoint is not None and (under_transformation or trajectories):
         raise ValueError("`checkpoint` works neither with `trajectories` nor under a JAX transformation.")
-    if trajectories:
-        _check_room(job, n_draws)
     if under_transformation or trajectories:
         study = Study(
             tuple(filters), tuple(_in_one_program(job, row, n_draws) for row in range(len(members))), key

@@ -88,7 +88,7 @@ def simulate(
     check_pairing({"filter": filter}, scenario)
     filter, scenario = with_array_leaves((filter, scenario))
     simulation = _simulate(filter, scenario, as_key(key), scenario.grid(), make_integrator(options))
-    return raise_on_failure(simulation, simulation.result, simulation.t_fail) if throw else simulation
+    return raise_on_failure(simulation, simulation.result, simulation.t_fail, filter) if throw else simulation
 
 
 def check_pairing(filters: dict[str, Any], scenario: Any) -> None:
@@ -169,17 +169,23 @@ def _score(outcome: Outcome) -> Score:
 def simulate_draw(
     filter: Estimator, scenario: Scenario, draw: Draw, grid: Grid, integrator: Integrator
 ) -> Simulation:
-    ts = jnp.asarray(grid.t1)
     if isinstance(filter, AbstractSmoother):
-        truth, estimate, energy = _smooth_draw(filter, scenario, draw, grid, integrator)
-    else:
-        outcome = run_draw(filter, scenario, draw, grid, integrator, save=True)
-        (truth, rows), energy = outcome.reports, _score(outcome).error_energy
-        rows.pop("rejected", None)
-        estimate = Estimate(ts=ts, result=outcome.result, t_fail=outcome.t_fail, **rows)
+        return _saved_rows(*_smooth_draw(filter, scenario, draw, grid, integrator), draw, grid)
+    return as_simulation(run_draw(filter, scenario, draw, grid, integrator, save=True), draw, grid)
+
+
+def as_simulation(outcome: Outcome, draw: Draw, grid: Grid) -> Simulation:
+    truth, rows = outcome.reports
+    rows = {name: column for name, column in rows.items() if name != "rejected"}
+    estimate = Estimate(ts=jnp.asarray(grid.t1), result=outcome.result, t_fail=outcome.t_fail, **rows)
+    return _saved_rows(truth, estimate, _score(outcome).error_energy, draw, grid)
+
+
+def _saved_rows(
+    truth: dict[str, Array], estimate: Estimate, energy: Array, draw: Draw, grid: Grid
+) -> Simulation:
     fields = {name: truth[name] for name in ("x", "y", "error", "u", "w", "v", "delta")}
-    saved = lambda column: column[grid.saved] if column.shape[:1] == ts.shape else column
-    estimate, fields = jax.tree.map(saved, (estimate, fields))
+    estimate, fields = jax.tree.map(lambda a: a[grid.saved] if a.ndim else a, (estimate, fields))
     return Simulation(estimate.ts, estimate=estimate, error_energy=energy, params=draw.plant.params, **fields)
 
 

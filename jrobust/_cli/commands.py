@@ -1,0 +1,143 @@
+"""The subcommands. Each returns its exit status."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._engine.diagnostics import diagnostics
+from .._engine.estimate import estimate, smooth
+from .._engine.filter import Estimator
+from .._model.abstract_plant import AbstractPlant
+from .._storage.atomic import replacing
+from .._study.monte_carlo import monte_carlo
+from .model_file import Model, load_model
+from .outputs import check_outputs, save_plot
+from .parser import LOG_OPTIONS
+
+
+def study(arguments: argparse.Namespace) -> int:
+    check_outputs(arguments)
+    model = load_model(arguments.model)
+    filters = {name: model.filter(name) for name in arguments.filters or model.filters}
+    results = monte_carlo(
+        filters,
+        model.scenario,
+        n_draws=arguments.draws,
+        key=jax.random.key(arguments.seed),
+        checkpoint=arguments.checkpoint,
+        progress=not arguments.quiet,
+    )
+    if jax.process_index():
+        return 0
+    print(results.to_json() if arguments.json == "-" else results)
+    if arguments.json not in (None, "-"):
+        with replacing(arguments.json) as temporary:
+            temporary.write_text(results.to_json() + "\n", encoding="utf-8")
+    if arguments.out:
+        results.save(arguments.out)
+    save_plot(arguments.plot, lambda plot: plot.study(results))
+    return 0
+
+
+def tune(arguments: argparse.Namespace) -> int:
+    from .._tuning.recorded import Recording
+    from .._tuning.tune import tune
+
+    check_outputs(arguments)
+    model = load_model(arguments.model)
+    filter = model.filter(arguments.filter)
+    if arguments.log is None:
+        for name in ("x0", "P0", "reference", "outputs", "inputs", "continuous"):
+            if getattr(arguments, name):
+                raise ValueError(f"--{name} describes a log, so it needs --log.")
+        target = model.scenario
+    else:
+        log, record, truth = _read(arguments, filter.plant)
+        reference = None if truth is None else _as_z(filter.plant, log.ts, truth)
+        target = Recording(record, reference=reference, **_start(arguments, model))
+    tuned = tune(
+        filter,
+        target,
+        over=arguments.over,
+        key=jax.random.key(arguments.seed),
+        risk=arguments.risk,
+        steps=arguments.steps,
+        n_draws=arguments.draws,
+        attack=arguments.attack,
+        progress=not arguments.quiet,
+    )
+    if jax.process_index() == 0:
+        print(tuned)
+        if arguments.out:
+            tuned.save(arguments.out)
+        save_plot(arguments.plot, lambda plot: plot.tuning(tuned))
+    return 0 if tuned.validated else 1
+
+
+def filter(arguments: argparse.Namespace) -> int:
+    from .._files.table import TABLE_SUFFIXES, write_estimate
+
+    check_outputs(arguments)
+    if arguments.out and Path(arguments.out).suffix.lower() not in TABLE_SUFFIXES:
+        raise ValueError(f"--out {arguments.out} must end in one of {', '.join(TABLE_SUFFIXES)}.")
+    model = load_model(arguments.model)
+    chosen, P0 = model.filter(arguments.filter), None
+    if arguments.tuned:
+        from .._tuning.tuned import load_tuned
+
+        tuned = load_tuned(arguments.tuned, chosen)
+        chosen, P0 = tuned.filter, tuned.values.get("P0")
+    log, record, truth = _read(arguments, chosen.plant)
+    found = (smooth if arguments.smooth else estimate)(chosen, record, gate=arguments.gate, **_start(arguments, model, P0))
+    if arguments.out:
+        write_estimate(arguments.out, found, chosen.plant, log=log)
+    save_plot(arguments.plot, lambda plot: plot.estimate(found, chosen.plant, reference=truth))
+    _report(chosen, found, truth)
+    if not arguments.out and not arguments.quiet:
+        print("jrobust: pass --out FILE to save the estimate.", file=sys.stderr)
+    return 0
+
+
+def _report(filter: Estimator, found: Any, truth: np.ndarray | None) -> None:
+    final = ", ".join(f"{name} {value:.6g}" for name, value in zip(filter.plant.state_names, found.x[-1].tolist()))
+    print(f"{len(found.ts):,} rows from t = {float(found.ts[0]):.6g} to {float(found.ts[-1]):.6g}. At the end: {final}")
+    if found.rejected is not None:
+        print(f"Rejected samples: {int(np.sum(found.rejected)):,}")
+    if np.any(found.P) and (found.innovations is not None or truth is not None):
+        print(diagnostics(filter, found, reference=truth))
+
+
+def _start(arguments: argparse.Namespace, model: Model, tuned_P0: Any = None) -> dict[str, Any]:
+    P0 = tuned_P0 if arguments.P0 is None else np.squeeze(arguments.P0)
+    return {"x0": arguments.x0 or model.initial("x0", "x0_hat"), "P0": model.initial("P0", "P0") if P0 is None else P0}
+
+
+def _read(arguments: argparse.Namespace, plant: AbstractPlant) -> tuple[Any, Any, np.ndarray | None]:
+    """The log, its record, and the true states, which are NaN where no column gives them."""
+    from .._files.log import read_log
+
+    columns = {entry.partition("=")[0]: entry.partition("=")[2] or entry for entry in arguments.reference or ()}
+    if not columns.keys() <= set(plant.state_names):
+        raise ValueError(f"--reference takes STATE=COLUMN, and the states are {', '.join(plant.state_names)}.")
+    try:
+        scale = {name: float(factor) for name, factor in (entry.rsplit("=", 1) for entry in arguments.scale or ())}
+    except ValueError:
+        raise ValueError("--scale takes NAME=FACTOR, such as angle=0.0174533.") from None
+    options = {name: getattr(arguments, name) for name in (*LOG_OPTIONS, "outputs", "inputs", "missing", "dayfirst")}
+    options |= {"reference": list(columns.values()) or None, "scale": scale or None}
+    log = read_log(arguments.log, plant, **{name: value for name, value in options.items() if value is not None})
+    truth = None
+    if columns:
+        truth = np.full((len(log.ts), plant.n_states), np.nan)
+        truth[:, [plant.state_names.index(name) for name in columns]] = log.reference
+    return log, log.signal() if arguments.continuous else log.samples(), truth
+
+
+def _as_z(plant: AbstractPlant, ts: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """`L x`, which is unknown only where it involves a state that is."""
+    L = np.asarray(jax.vmap(plant.L_at)(ts))
+    return np.where(L != 0, L * truth[:, None, :], 0).sum(-1)

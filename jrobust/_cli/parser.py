@@ -1,0 +1,78 @@
+"""The command line's arguments. This imports nothing heavy, so that --help answers at once."""
+
+import argparse
+from importlib.metadata import version
+
+PROBLEMS = ("fm", "second_order", "motor", "pendulum", "robot")
+LOG_OPTIONS = {
+    "time": "the time column",
+    "encoding": "the file's encoding, such as cp1252",
+    "delimiter": "the character between cells",
+    "decimal": "the decimal mark",
+    "time_unit": "the unit of a numeric time column, such as ms",
+    "origin": "the file's time at which the model's time is 0: 'first', seconds or a date",
+    "date_format": "a strptime format",
+    "timezone": "the zone of local dates, such as Europe/Berlin",
+}
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("jrobust", description="Estimate the state of a system whose model is wrong.")
+    parser.add_argument("--version", action="version", version=f"jrobust {version('jrobust')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("model", help=f"a Python file, or one of {', '.join(PROBLEMS)}")
+        sub.add_argument("--plot", metavar="FILE", help="write a picture, such as a .png or .pdf")
+        sub.add_argument("--quiet", action="store_true", help="show no progress")
+        sub.add_argument("--float32", action="store_true", help="compute in float32, not float64")
+        sub.add_argument("--no-cache", action="store_true", help="do not keep or reuse compiled programs")
+        sub.add_argument("--traceback", action="store_true", help="show where an error came from")
+        return sub
+
+    study = command("study", "Compare filters over many draws of the uncertainty.")
+    study.add_argument("--draws", type=int, default=4096, help="the number of draws (%(default)s)")
+    study.add_argument("--filters", nargs="+", metavar="NAME", help="run only these")
+    study.add_argument("--json", metavar="FILE", help="write the summary as JSON; - is the standard output")
+    study.add_argument("--out", metavar="FILE", help="save every draw's result, as an .npz")
+    study.add_argument("--checkpoint", metavar="FILE", help="keep finished draws here, and resume from them")
+
+    tune = command("tune", "Lower a filter's worst error by gradient descent.")
+    tune.add_argument("--over", nargs="+", metavar="NAME", help="what to tune (gamma, and epsilon or mu)")
+    tune.add_argument("--risk", choices=("max", "cvar", "mean"), default="max", help="what to lower (%(default)s)")
+    tune.add_argument("--steps", type=int, default=50, help="the number of steps (%(default)s)")
+    tune.add_argument("--draws", type=int, default=512, help="the draws at each step (%(default)s)")
+    tune.add_argument("--attack", action="store_true", help="also train against the worst-case search")
+    tune.add_argument("--log", metavar="FILE", help="tune on this log, not on the model's scenario")
+    tune.add_argument("--out", metavar="FILE", help="save the result, as an .npz for --tuned")
+
+    run = command("filter", "Estimate the state from a log.")
+    run.add_argument("log", help="a CSV, TSV, .npz or .mat file")
+    run.add_argument("--out", metavar="FILE", help="write the estimate, as .csv, .tsv, .npz or .mat")
+    run.add_argument("--tuned", metavar="FILE", help="use the values that `jrobust tune --out` saved")
+    run.add_argument("--smooth", action="store_true", help="use the whole log for every row")
+    run.add_argument("--gate", type=float, help="reject samples beyond this chi-square quantile, such as 0.999")
+
+    for sub in (study, tune):
+        sub.add_argument("--seed", type=int, default=0, help="the random seed (%(default)s)")
+        sub.add_argument("--distributed", action="store_true", help="join the other tasks of a SLURM or MPI job")
+    for sub in (tune, run):
+        sub.add_argument("--filter", metavar="NAME", help="which of the model's filters (its first)")
+        _add_log_options(sub)
+    return parser
+
+
+def _add_log_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running on a log")
+    group.add_argument("--x0", type=float, nargs="+", help="the initial estimate, in place of the model's")
+    group.add_argument("--P0", type=float, nargs="+", help="its weight: one number, or the diagonal")
+    group.add_argument("--continuous", action="store_true", help="read the log as a Signal, not as Samples")
+    group.add_argument("--outputs", nargs="+", metavar="COLUMN", help="the measurements, in the plant's order")
+    group.add_argument("--inputs", nargs="+", metavar="COLUMN", help="the inputs, in the plant's order")
+    group.add_argument("--reference", nargs="+", metavar="STATE[=COLUMN]", help="columns that hold true states")
+    group.add_argument("--scale", nargs="+", metavar="NAME=FACTOR", help="multiply columns, to convert units")
+    group.add_argument("--missing", nargs="+", metavar="VALUE", help="further values that mean missing")
+    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
+    for name, text in LOG_OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", help=text)

@@ -1,0 +1,231 @@
+"""For which γ and ε (or μ) a filter exists, found by running many candidates side by side."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._engine.filter import Estimator, check_estimator
+from .._engine.integrator import SolverOptions, make_integrator
+from .._model.arguments import Weight, as_count, as_shaped, with_array_leaves
+from .._model.linear_plant import LinearPlant
+from .._results import RESULT_NAMES, RESULTS, EstimationError
+from .._study.scenario import Scenario
+from .batches import Evaluator, Scores
+from .knobs import AbstractFamily, with_values
+from .objective import make_objective
+from .recorded import Recording
+
+_GAMMAS, _SCALES = np.geomspace(1e-6, 1e9, 16), np.geomspace(1e-4, 1e4, 49)
+_RESOLUTION = 1e-4
+
+
+class InfeasibleError(EstimationError):
+    """No filter exists. `uncertainty_factor` is how far the uncertainty must shrink for one to, or None."""
+
+    def __init__(self, message: str, uncertainty_factor: float | None = None) -> None:
+        super().__init__(message, RESULTS.riccati_escape)
+        self.uncertainty_factor = uncertainty_factor
+
+
+@dataclasses.dataclass(frozen=True)
+class FeasibleRegion:
+    """A grid of filters, with a row for each of `scales` and a column for each of `gammas`.
+
+    Attributes:
+        scale_name: `"epsilon"` or `"mu"`.
+        feasible: Whether the filter ran on every draw.
+        worst_energy: Its largest error energy, which is infinite where it did not.
+        t_fail: Its earliest failure, or NaN.
+    """
+
+    gammas: Float[np.ndarray, " gammas"]
+    scales: Float[np.ndarray, " scales"]
+    scale_name: str
+    feasible: Bool[np.ndarray, "scales gammas"]
+    worst_energy: Float[np.ndarray, "scales gammas"]
+    t_fail: Float[np.ndarray, "scales gammas"]
+
+
+def scale_name(filter: Estimator) -> str | None:
+    return next((name for name in ("epsilon", "mu") if getattr(filter, name, None) is not None), None)
+
+
+class _ByScales(AbstractFamily):
+    """θ is γ, then ε or μ, then a factor on the uncertainty that the filter allows for."""
+
+    filter: Estimator
+    P0: Weight
+
+    def member(self, theta: Float[Array, " 3"]) -> tuple[Estimator, Weight]:
+        name, uncertainty = scale_name(self.filter), self.filter.plant.uncertainty
+        filter = with_values(None, self.filter, {"gamma": theta[0]} | ({name: theta[1]} if name else {}))[1]
+        if name and uncertainty is not None:
+            filter = eqx.tree_at(
+                lambda filter: filter.plant.uncertainty, filter, uncertainty.scaled(theta[2])
+            )
+        return filter, self.P0
+
+
+class Search:
+    def __init__(
+        self, filter: Estimator, scenario: Any, key: Any, n_draws: int, options: SolverOptions
+    ) -> None:
+        _check_has_gamma(filter)
+        objective = make_objective(filter, scenario, jax.random.key(0) if key is None else key)
+        family = with_array_leaves(_ByScales(filter, scenario.P0))
+        self.evaluator = Evaluator(family, objective, make_integrator(options))
+        self.cases, self.name = objective.cases(0, as_count(n_draws, "n_draws")), scale_name(filter)
+        self.gamma = float(filter.gamma)  # pyright: ignore[reportAttributeAccessIssue]
+        self.scale = float(getattr(filter, self.name)) if self.name else 1.0
+
+    def scores(self, gammas: Any, scales: Any, factors: Any = 1.0, *, few: bool = False) -> Scores:
+        thetas = np.stack(np.broadcast_arrays(gammas, scales, factors), -1)
+        scores = self.evaluator.search(thetas, self.cases[:2] if few else self.cases)
+        if scores.ended_by(RESULTS.plant_diverged).all():
+            raise EstimationError(RESULTS[RESULTS.plant_diverged], RESULTS.plant_diverged)
+        return scores
+
+    def exists(self, gammas: Any, scales: Any, factors: Any = 1.0, *, few: bool = False) -> Any:
+        return ~self.scores(gammas, scales, factors, few=few).blamed.any(-1)
+
+    def explain(self) -> InfeasibleError:
+        """Why nothing was found, and what would work."""
+        largest, name = _GAMMAS[-1], self.name
+        if name:
+            factors = 2.0 ** -np.arange(0, 21, 2)
+            scales = np.geomspace(1e-4, 1e4, 25)
+            works = self.exists(largest, scales, factors[:, None], few=True)
+            if works[0].any():
+                low, high = scales[works[0]][[0, -1]]
+                return InfeasibleError(
+                    f"No filter exists at gamma = {self.gamma:.4g} and {name} = {self.scale:.4g}, or along the "
+                    f"search from there. With a large gamma, {name} from {low:.3g} to {high:.3g} works."
+                )
+            if works.any():
+                factors = factors[works.any(1).argmax()] * 4.0 ** np.linspace(1, 0, 9)[1:]
+                factor = float(
+                    factors[self.exists(largest, scales, factors[:, None], few=True).any(1).argmax()]
+                )
+                return InfeasibleError(
+                    f"No filter exists for any gamma and {name}: the uncertainty is too large. One exists when it "
+                    f"is {factor:.2g} times as large; `uncertainty.scaled({factor:.2g})` gives that.",
+                    factor,
+                )
+        scores = self.scores(largest, self.scale, 0.0)
+        cause = RESULT_NAMES[scores.code.max()]
+        return InfeasibleError(
+            f"No filter exists for any gamma up to {largest:.0e}, however small the uncertainty ({cause}). The "
+            "plant is probably undetectable: a mode that grows does not show in y. Add a sensor that sees it."
+        )
+
+
+def _check_has_gamma(filter: Any) -> None:
+    check_estimator(filter)
+    if not hasattr(filter, "gamma"):
+        raise TypeError(f"A {type(filter).__name__} has no gamma, so there is no feasibility to search for.")
+
+
+def _boundary(exists: Callable[[Any], Any], bad: float, good: float) -> float:
+    """The feasible end of a bracket, after narrowing it sixteen candidates at a time."""
+    while abs(math.log(good / bad)) > _RESOLUTION:
+        points = np.geomspace(bad, good, 18)
+        last_bad = np.flatnonzero(~np.concatenate([[False], exists(points[1:-1])]))[-1]
+        bad, good = points[last_bad : last_bad + 2]
+    return float(good)
+
+
+def least_gamma(
+    filter: Estimator,
+    scenario: Scenario | Recording | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    n_draws: int = 16,
+    **options: Unpack[SolverOptions],
+) -> float:
+    """The least γ, to 0.01%, at which the filter runs on `n_draws` draws of a scenario or on a recording.
+
+    Its other parameters stay as they are. Other draws may need a little more, and a filter at the edge is
+    poor, so leave a margin. Without a scenario, a linear filter or smoother is judged in steady state.
+
+    Raises:
+        InfeasibleError: If no γ up to 10⁹ works. The message says what would.
+    """
+    _check_has_gamma(filter)
+    if scenario is None:
+        if not isinstance(filter.plant, LinearPlant) or not hasattr(filter, "steady"):
+            raise TypeError("Only a linear H∞ filter has a steady state. Pass a `Scenario` or a `Recording`.")
+        from .._linear.design import steady_least_gamma
+
+        return float(steady_least_gamma(filter.plant, getattr(filter, "epsilon", None)))
+    search = Search(filter, scenario, key, n_draws, options)
+    exists = lambda gammas: search.exists(gammas, search.scale)
+    bad = np.flatnonzero(~exists(_GAMMAS))
+    if not len(bad):
+        return float(_GAMMAS[0])
+    if bad[-1] == len(_GAMMAS) - 1:
+        raise search.explain()
+    return _boundary(exists, *_GAMMAS[bad[-1] : bad[-1] + 2])
+
+
+def usable_range(
+    filter: Estimator,
+    scenario: Scenario | Recording,
+    *,
+    key: PRNGKeyArray | None = None,
+    n_draws: int = 16,
+    **options: Unpack[SolverOptions],
+) -> tuple[float, float]:
+    """The least and greatest ε or μ at which the filter runs, at its own γ.
+
+    The search covers 10⁻⁴ to 10⁴, and returns the widest unbroken range in it. A value so large that the
+    equations need ten times more steps than at the others may count as unusable.
+    """
+    search = _search_with_scale(filter, scenario, key, n_draws, options)
+    exists = lambda scales: search.exists(search.gamma, scales)
+    scales = np.unique([*_SCALES, search.scale])
+    changes = np.flatnonzero(np.diff(np.concatenate([[False], exists(scales), [False]]))).reshape(-1, 2)
+    if not len(changes):
+        raise search.explain()
+    first, after = changes[np.argmax(changes[:, 1] - changes[:, 0])]
+    low = _boundary(exists, scales[first - 1], scales[first]) if first else scales[0]
+    high = _boundary(exists, scales[after], scales[after - 1]) if after < len(scales) else scales[-1]
+    return float(low), float(high)
+
+
+def feasible_region(
+    filter: Estimator,
+    scenario: Scenario | Recording,
+    *,
+    gammas: Any = None,
+    scales: Any = None,
+    key: PRNGKeyArray | None = None,
+    n_draws: int = 8,
+    **options: Unpack[SolverOptions],
+) -> FeasibleRegion:
+    """Run the filter on a grid of γ and of ε or μ: by default 24 by 24, from 1/30 to 30 times its own."""
+    search = _search_with_scale(filter, scenario, key, n_draws, options)
+
+    def axis(values: Any, name: str, centre: float) -> np.ndarray:
+        around = np.geomspace(1 / 30, 30, 24) * (centre if math.isfinite(centre) else 100)
+        values = around if values is None else np.asarray(as_shaped(values, name, (None,), finite=False))
+        if not len(values) or not (values > 0).all():
+            raise ValueError(f"`{name}` must hold one or more positive numbers.")
+        return values
+
+    gammas, scales = axis(gammas, "gammas", search.gamma), axis(scales, "scales", search.scale)
+    scores = search.scores(gammas[None, :], scales[:, None])
+    worst = np.where(scores.ended_by(RESULTS.plant_diverged), 0, scores.energy).max(-1)
+    t_fail = np.fmin.reduce(np.where(scores.blamed, scores.t_fail, np.nan), -1)
+    return FeasibleRegion(gammas, scales, str(search.name), ~scores.blamed.any(-1), worst, t_fail)
+
+
+def _search_with_scale(filter: Estimator, *arguments: Any) -> Search:
+    if scale_name(filter) is None:
+        raise TypeError(f"This {type(filter).__name__} has no epsilon or mu to search. Use `least_gamma`.")
+    return Search(filter, *arguments)

@@ -1,0 +1,232 @@
+"""The bound that a filter's paper promises, checked on one run."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._engine.integrator import Integrator, SolverOptions, make_integrator
+from .._engine.symmetric import quadratic_form
+from .._filters.extended_hinf import ExtendedHInfFilter
+from .._filters.extended_robust import ExtendedRobustFilter
+from .._filters.robust_sdre import RobustSDREFilter
+from .._model.abstract_plant import State, Time
+from .._model.arguments import weight_matrix, with_array_leaves
+from .._results import RESULT_NAMES, code_of
+from .._study.grid import Grid
+from .._study.randomness import as_key
+from .._study.scenario import Scenario
+from .._study.simulate import Simulation, as_simulation, check_pairing, run_draw
+from .constants import estimate_constants
+from .theorems import Condition, beikzadeh, seo
+
+Guaranteed = ExtendedRobustFilter | RobustSDREFilter | ExtendedHInfFilter
+
+
+class Constant(NamedTuple):
+    value: float
+    source: str
+    """`"given"`, `"estimated"` by autodiff, or `"measured"` on the rows of the run."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Guarantee:
+    """Print it for a report.
+
+    Attributes:
+        theorem: Which result was checked.
+        index: The measured `∫|L e|² / (e(0)' P(0)⁻¹ e(0) + ∫ w'Q⁻¹w + v'R⁻¹v + s⁻²|N(x̂)|²)`. When `N` is a
+            function, and so may be nonlinear, the integral also has `s⁻²|Δ N(x)|²`, as in the papers.
+        indices: The same up to each of `ts`.
+        bound: What the index is promised to stay below, or None if there is no guarantee.
+        conditions: Each condition, with whether it holds and the numbers behind that.
+        kappa: The weight of the nonlinear remainder: Beikzadeh's κ, or Seo's k.
+        lyapunov: `e' P⁻¹ e` at each of `ts`.
+        constants: Each constant with its source. A guarantee is only as good as those that are estimated.
+    """
+
+    theorem: str
+    index: float
+    bound: float | None
+    conditions: tuple[Condition, ...]
+    kappa: float
+    constants: dict[str, Constant]
+    ts: Float[np.ndarray, " T"]
+    indices: Float[np.ndarray, " T"]
+    lyapunov: Float[np.ndarray, " T"]
+    simulation: Simulation
+
+    @property
+    def holds(self) -> bool:
+        return self.bound is not None
+
+    def __str__(self) -> str:
+        reasons = "; ".join(condition.evidence for condition in self.conditions if not condition.holds)
+        verdict = (
+            f"no guarantee, because {reasons}" if self.bound is None else f"guaranteed below {self.bound:.4g}"
+        )
+        lines = [f"{self.theorem}: measured index {self.index:.4g}, {verdict}.", f"kappa = {self.kappa:.4g}"]
+        lines += [f"{name} = {value:.4g} ({source})" for name, (value, source) in self.constants.items()]
+        return "\n".join(
+            lines + [f"[{'holds' if c.holds else 'FAILS'}] {c.statement}" for c in self.conditions]
+        )
+
+
+def guarantee(
+    filter: Guaranteed,
+    scenario: Scenario,
+    *,
+    key: PRNGKeyArray,
+    lipschitz: Mapping[str, float] | None = None,
+    **options: Unpack[SolverOptions],
+) -> Guarantee:
+    """Run one draw, and set its performance index beside the bound that the filter's paper promises.
+
+    Args:
+        filter: An extended robust or H∞ filter, for Seo's (32), or a robust SDRE filter, for Beikzadeh's
+            Theorem 1 and Corollary 1. With linear `f` and `h` the bound is γ².
+        scenario: With continuous measurements.
+        key: Picks the draw.
+        lipschitz: Constants you know, by name: `k_phi` and `k_chi` for Seo; `k_A`, `k_B` and `k_C` for
+            Beikzadeh, and `k_D` for an input in `h`. The others are estimated.
+        **options: See `SolverOptions`.
+    """
+    if not isinstance(filter, Guaranteed):
+        raise TypeError(
+            f"The papers' nonlinear bounds do not cover a {type(filter).__name__}. Use an `ExtendedRobustFilter`, "
+            "`ExtendedHInfFilter` or `RobustSDREFilter`; for a linear filter see `error_response`."
+        )
+    check_pairing({"filter": filter}, scenario)
+    if (
+        filter.plant.n_states != scenario.plant.n_states
+        or filter.plant.n_disturbances != scenario.plant.n_disturbances
+    ):
+        raise ValueError(
+            "A guarantee needs the filter's plant to have the same states and `w` as the scenario's."
+        )
+    is_sdre, given = isinstance(filter, RobustSDREFilter), dict(lipschitz or {})
+    names = ("k_A", "k_B", "k_C", "k_D") if is_sdre else ("k_phi", "k_chi")
+    if not given.keys() <= set(names) or not all(value >= 0 for value in given.values()):
+        raise ValueError(f"`lipschitz` takes non-negative values for {names}, but it is {given}.")
+
+    filter, scenario = with_array_leaves((filter, scenario))
+    run, rows = _run(filter, scenario, as_key(key), scenario.grid(), make_integrator(options))
+    rows, ts = jax.device_get(rows), np.asarray(run.ts)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        indices = np.where(rows["energy"] == 0, 0, rows["energy"] / (rows["lyapunov"][0] + rows["supplied"]))
+    code = int(code_of(run.result))
+    ending = f"the run fails at t = {float(run.t_fail):.5g} ({RESULT_NAMES[code]})"
+    conditions, constants, kappa, bound = (
+        [Condition("P exists over the whole run", not code, ending)],
+        {},
+        np.nan,
+        None,
+    )
+    theorem = "Beikzadeh and Taghirad, Theorem 1 and Corollary 1" if is_sdre else "Seo et al., (32)"
+    if not code:
+        estimated, measured = estimate_constants(filter.plant, run, is_sdre), _measure(filter, run, rows)
+        if estimated["k_phi"] == estimated["k_chi"] == 0 and filter.plant.sdc is None:
+            estimated |= dict.fromkeys(names, 0.0)  # The automatic form of a linear plant varies by rounding.
+        constants = {name: Constant(estimated[name], "estimated") for name in (*names, "c")}
+        constants |= {name: Constant(float(value), "given") for name, value in given.items()}
+        constants |= {name: Constant(value, "measured") for name, value in measured.items()}
+        values = {name: constant.value for name, constant in constants.items()}
+        kappa, bound, local = (beikzadeh if is_sdre else seo)(float(filter.gamma), values)
+        conditions += [*_premises(filter, scenario, rows), *local]
+    bound = bound if all(condition.holds for condition in conditions) else None
+    index = np.inf if code else float(indices[-1])
+    return Guarantee(
+        theorem, index, bound, tuple(conditions), kappa, constants, ts, indices, rows["lyapunov"], run
+    )
+
+
+def _scale(filter: Any) -> Any:
+    return getattr(filter, "epsilon", getattr(filter, "mu", None))
+
+
+def _supply(filter: Any, t: Time, x: State, x_hat: State, signals: dict[str, Array]) -> Float[Array, " 1"]:
+    plant, (u, w, v) = filter.plant, (signals[name] for name in "uwv")
+    Q, R = weight_matrix(filter.Q, len(w)), weight_matrix(filter.R, len(v))
+    # The ridge prices a disturbance that a singular Q rules out so highly that the index is vacuous.
+    Q = Q + jnp.eye(len(w)) * 1e-30 + jnp.diag(jnp.diag(Q)) * 4 * jnp.finfo(Q.dtype).eps
+    total = quadratic_form(Q, w)[0] + quadratic_form(R, v)[0]
+    if (s := _scale(filter)) is not None and plant.uncertainty is not None:
+        total += jnp.sum(plant.N_at(t, x_hat, u) ** 2) / s**2
+        if callable(plant.uncertainty.N) and signals["delta"].shape == plant.delta_shape:
+            total += jnp.sum((signals["delta"] @ plant.N_at(t, x, u)) ** 2) / s**2
+    return total[None]
+
+
+@eqx.filter_jit
+def _run(
+    filter: Any, scenario: Scenario, key: Array, grid: Grid, integrator: Integrator
+) -> tuple[Simulation, Any]:
+    draw = scenario.draw(key)
+    outcome = run_draw(
+        filter, scenario, draw, grid, integrator, save=True, integrands=_supply, n_integrands=1
+    )
+    run, model, true = as_simulation(outcome, draw, grid), filter.plant, draw.plant
+
+    def at(t: Time, x: State, x_hat: State, P: Array, u: Array, w: Array, delta: Array) -> dict[str, Array]:
+        def equations(plant: Any, delta: Array | None) -> Array:
+            rates, y = plant.f_at(t, x, u) + plant.G_at(t) @ w, plant.h_at(t, x, u)
+            if delta is not None and delta.shape == plant.delta_shape:
+                E1, pushed = plant.E1_at(t), delta @ plant.N_at(t, x, u)
+                rates, y = rates + E1 @ pushed[: E1.shape[1]], y + plant.E2_at(t) @ pushed[E1.shape[1] :]
+            return jnp.concatenate([rates, y, plant.L_at(t) @ x])
+
+        e = true.state_error(x, x_hat)
+        assumed = equations(model, None if _scale(filter) is None else delta)
+        return {
+            "lyapunov": jnp.where(e.any(), quadratic_form(P, e)[0], 0),
+            "true": equations(true, delta).at[len(x) : len(x) + true.n_outputs].add(true.D_at(t) @ w),
+            "assumed": assumed,
+            "L": model.L_at(t),
+            "R": filter.terms(t, x_hat, u, None).R,
+            "e": e,
+            "delta": delta,
+        }
+
+    rows = jax.vmap(at)(run.ts, run.x, run.estimate.x, run.estimate.P, run.u, run.w, run.delta)
+    energy, supplied = outcome.reports[0]["integrals"][grid.saved].T
+    return run, rows | {"energy": energy, "supplied": supplied}
+
+
+def _measure(filter: Guaranteed, run: Simulation, rows: dict[str, np.ndarray]) -> dict[str, float]:
+    largest = lambda vectors: float(np.linalg.norm(vectors, axis=1).max())
+    l = np.linalg.eigvalsh(rows["L"].mT @ rows["L"])
+    return {
+        "p": float(np.linalg.eigvalsh(run.estimate.P).min()),
+        "r": float(np.linalg.eigvalsh(rows["R"]).min()),
+        "l_min": float(l.min()) if l.min() > 1e-12 * l.max() else 0.0,
+        "l_max": float(l.max()),
+        "sigma": largest(run.x),
+        "rho": largest(run.u),
+        "e_max": largest(rows["e"]),
+    }
+
+
+def _premises(filter: Guaranteed, scenario: Scenario, rows: dict[str, np.ndarray]) -> list[Condition]:
+    delta = float(np.linalg.norm(rows["delta"], 2, axis=(1, 2)).max()) if rows["delta"].size else 0.0
+    rounding = 1e3 * np.finfo(rows["true"].dtype).eps * np.abs(rows["true"]).max(0)
+    matches = bool((np.abs(rows["true"] - rows["assumed"]) <= rounding).all())
+    has_bias = getattr(filter, "bias", True) or filter.plant.uncertainty is None
+    return [
+        Condition("gamma is finite", bool(np.isfinite(filter.gamma)), "gamma is infinite"),
+        Condition(
+            "The measurement is continuous", scenario.sample_period is None, "the measurement is sampled"
+        ),
+        Condition("‖Δ‖ ≤ 1", delta <= 1 + 1e-6, f"‖Δ‖ reaches {delta:.4g}"),
+        Condition(
+            "The filter's model covers the true plant",
+            matches,
+            "the true plant has errors that the filter's model does not allow for",
+        ),
+        Condition("The term in J'N(x̂) is on", has_bias, "`bias` is off"),
+        Condition("P0 covers the initial error", bool(np.isfinite(rows["lyapunov"][0])), "P0 is singular"),
+    ]

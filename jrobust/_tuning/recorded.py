@@ -1,0 +1,106 @@
+"""A record, set up so that filters can be scored on it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._engine.estimate import as_start, check_record, run_estimator
+from .._engine.filter import Estimator
+from .._engine.integrator import Integrator
+from .._model.abstract_plant import State, shape_of, zero
+from .._model.arguments import Weight, as_array, as_shaped, as_weight, check_shape
+from .._model.records import AbstractRecord, Samples
+from .._results import RESULTS
+from .._study.simulate import Score
+
+
+class Recording(eqx.Module):
+    """Measured data to tune on, or to test feasibility on, in place of a `Scenario`.
+
+    With a `reference`, a filter's score is its error energy. Without one it is the size of its innovations,
+    `exp(−2 log-likelihood / measurements) / (2π e)`, which for a consistent filter is their variance.
+
+    Args:
+        record: `Samples` or a `Signal`.
+        x0: The estimate at its first time.
+        P0: The weight of that estimate.
+        reference: The true `z = L x`, one row for each time, with NaN wherever it is unknown.
+        start: The time from which errors count, to leave out the filter's settling.
+    """
+
+    record: AbstractRecord
+    x0: State
+    P0: Weight
+    reference: Float[Array, "T z"] | None
+    start: Float[Array, ""]
+
+    def __init__(
+        self, record: AbstractRecord, *, x0: Any, P0: Any, reference: Any = None, start: Any = None
+    ) -> None:
+        if not isinstance(record, AbstractRecord):
+            raise TypeError("`record` must be `Samples` or a `Signal`. A log has `.samples()`.")
+        self.record, self.x0 = record, as_shaped(x0, "x0", (None,))
+        self.P0 = as_weight(P0, "P0", len(self.x0))
+        shape = len(record.ts), None
+        self.reference = None if reference is None else as_shaped(reference, "reference", shape, finite=False)
+        self.start = as_array(np.asarray(record.ts)[0] if start is None else start, "start")
+
+    def check_against(self, filter: Estimator) -> None:
+        check_record(filter, self.record)
+        as_start(filter, self.x0, self.P0)
+        if self.reference is not None:
+            check_shape(self.reference.shape, "reference", (None, shape_of(filter.plant.L_at, zero())[0]))
+
+    def check_can_score(self) -> None:
+        if self.reference is None and not isinstance(self.record, Samples):
+            raise ValueError("A `Signal` has no innovations, so tuning on one needs a `reference`.")
+        name, values = ("ys", self.record.ys) if self.reference is None else ("reference", self.reference)
+        if (
+            len(self.record.ts) < 2
+            or np.isnan(np.asarray(values)[np.asarray(self.record.ts) >= self.start]).all()
+        ):
+            raise ValueError(
+                f"`{name}` has no values from t = {self.start} to {self.record.ts[-1]}, so there is nothing to "
+                "score. Lower `start`, or pass a separate recording as `validation`."
+            )
+
+    def split(self, share: float) -> tuple["Recording", "Recording"]:
+        """The first part, and the whole with only the rest counting."""
+        ts = np.asarray(self.record.ts)
+        first = int(np.searchsorted(ts, np.asarray(self.start)))
+        cut = min(max(1, first + round(share * (len(ts) - first))), len(ts) - 1)
+        reference = None if self.reference is None else self.reference[:cut]
+        head = Recording(self.record[:cut], x0=self.x0, P0=self.P0, reference=reference, start=self.start)
+        return head, Recording(self.record, x0=self.x0, P0=self.P0, reference=self.reference, start=ts[cut])
+
+    def score(self, filter: Estimator, P0: Weight, integrator: Integrator) -> Score:
+        estimate = run_estimator(filter, self.record, (self.x0, P0), None, integrator)
+        ts, succeeded = self.record.ts, estimate.result == RESULTS.successful
+        counts = ts >= self.start
+        if self.reference is not None:
+            known = counts[:, None] & ~jnp.isnan(self.reference) & succeeded
+            errors = jnp.where(known, jnp.where(known, self.reference, 0) - estimate.z, 0)
+            value = jnp.trapezoid(
+                jnp.sum(jax.vmap(lambda t, e: _wrapped(filter, t, e))(ts, errors) ** 2, 1), ts
+            )
+        elif estimate.innovations is not None:
+            _, likelihoods, channels = (
+                jnp.where(counts, column, 0) for column in estimate.innovation_scores()
+            )
+            value = jnp.exp(-2 * likelihoods.sum() / jnp.maximum(channels.sum(), 1) - 1) / (2 * np.pi)
+        else:
+            value = jnp.ones(())  # Enough for a question of feasibility.
+        return Score(jnp.where(succeeded, value, jnp.inf), estimate.result, estimate.t_fail)
+
+
+def _wrapped(filter: Estimator, t: Array, error: Float[Array, " z"]) -> Float[Array, " z"]:
+    """An entry of z is an angle if its row of L picks out an angle state."""
+    angles, L = list(filter.plant.angle_states), filter.plant.L_at(t)
+    if not angles:
+        return error
+    is_angle = jnp.any(jnp.abs(L[:, angles]) == 1, 1) & (jnp.abs(L).sum(1) == 1)
+    return jnp.where(is_angle, error - 2 * np.pi * jnp.round(error / (2 * np.pi)), error)

@@ -1,0 +1,108 @@
+"""The outcome of tuning, and its saved form."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._engine.filter import Estimator, check_estimator
+from .._model.arguments import Weight, as_array
+from .._storage.archive import PathLike, read_archive, write_archive
+from .._study.summary import aligned
+from .knobs import with_values
+
+
+@dataclasses.dataclass(frozen=True)
+class Performance:
+    """A filter's error energy over some draws. If any of them `failed`, `mean` and `worst` are infinite."""
+
+    n_draws: int
+    failed: int
+    mean: float
+    worst: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    before: Performance
+    after: Performance
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """A tuned filter with the evidence for it. Print it for a report.
+
+    Attributes:
+        filter: The tuned filter.
+        P0: The `P0` to run it with, which is the scenario's own unless it was tuned.
+        values: What was tuned, by name.
+        training: Before and after, on draws that the tuning saw, the hardest among them.
+        validation: Before and after, on draws that had no part in it.
+        losses: The risk at each step.
+        history: Each tuned value at each step, by name.
+    """
+
+    filter: Estimator
+    P0: Weight
+    values: dict[str, Float[Array, "..."]]
+    training: Comparison
+    validation: Comparison
+    losses: Float[np.ndarray, " steps"]
+    history: dict[str, Float[np.ndarray, "steps ..."]]
+
+    @property
+    def validated(self) -> bool:
+        """Whether the tuned filter ran on every validation draw."""
+        return not self.validation.after.failed
+
+    def __str__(self) -> str:
+        lines = [f"{name} = {np.array2string(np.asarray(v), precision=5)}" for name, v in self.values.items()]
+        rows = [["", "", "draws", "failed", "mean", "worst"]]
+        for name in ("training", "validation"):
+            for when, p in vars(getattr(self, name)).items():
+                rows.append([name, when, str(p.n_draws), str(p.failed), f"{p.mean:.4g}", f"{p.worst:.4g}"])
+        lines += ["", *aligned(rows)]
+        if not self.validated:
+            lines += ["", "The tuned filter FAILS on validation draws. Raise gamma, or tune with more draws."]
+        elif self.validation.after.worst > self.validation.before.worst:
+            lines += [
+                "",
+                "On the validation draws, the tuned filter's worst energy is above the starting one's.",
+            ]
+        return "\n".join(lines)
+
+    def save(self, path: PathLike) -> None:
+        """Write the values and the evidence, for `load_tuned`. The plant is code, and is not saved."""
+        header = {"filter": type(self.filter).__name__, "names": list(self.values)}
+        evidence = {name: dataclasses.asdict(getattr(self, name)) for name in ("training", "validation")}
+        arrays: dict[str, Any] = {"P0": self.P0, "losses": self.losses}
+        for i, name in enumerate(self.values):
+            arrays |= {f"value_{i}": self.values[name], f"history_{i}": self.history[name]}
+        write_archive(path, "tuning", header | evidence, arrays)
+
+
+def load_tuned(path: PathLike, filter: Estimator) -> Tuned:
+    """Read what `Tuned.save` wrote, and put its values into `filter`, the one that tuning started from."""
+    check_estimator(filter)
+    header, arrays = read_archive(path, "tuning")
+    if header["filter"] != type(filter).__name__:
+        raise ValueError(
+            f"{path} holds a tuned {header['filter']}, but `filter` is a {type(filter).__name__}."
+        )
+    names = list(enumerate(header["names"]))
+    values = {name: as_array(arrays[f"value_{i}"], name, finite=False) for i, name in names}
+    P0, filter = with_values(as_array(arrays["P0"], "P0"), filter, values)
+    training, validation = (
+        Comparison(**{when: Performance(**numbers) for when, numbers in header[name].items()})
+        for name in ("training", "validation")
+    )
+    return Tuned(
+        filter,
+        P0,
+        values,
+        training,
+        validation,
+        arrays["losses"],
+        {n: arrays[f"history_{i}"] for i, n in names},
+    )
