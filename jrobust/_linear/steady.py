@@ -1,0 +1,104 @@
+"""The three Riccati equations in steady state."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._algebra.balancing import balance_hamiltonian, rescale_dynamics, rescale_form
+from .._algebra.dense import epsilon, inverse, product, symmetric
+from .._algebra.lyapunov import solve_lyapunov
+from .._algebra.riccati import solve_riccati
+from .._algebra.solution import first_failure
+from .._model.abstract_plant import Square, zero
+from .._results import RESULTS
+from .auxiliary import Auxiliary, ScaledPlant, penalty
+
+
+class SteadyState(NamedTuple):
+    """`X`, and the weights of the forward and the backward filter. One that does not exist is zero."""
+
+    X: Square
+    Qf: Square
+    Qb: Square
+    forward: RESULTS
+    """The first failure on the way to the forward filter."""
+    both: RESULTS
+
+    def result(self, smoothing: bool, gamma: Float[Array, ""]) -> RESULTS:
+        """The H2 smoother has a form without `Qb`, which a mode that y does not see makes infinite."""
+        return RESULTS.where(smoothing & jnp.isfinite(gamma), self.both, self.forward)
+
+
+def first_of(earlier: RESULTS, later: RESULTS) -> RESULTS:
+    return RESULTS.where(earlier == RESULTS.successful, later, earlier)
+
+
+def has_escaped(result: RESULTS) -> Bool[Array, ""]:
+    """In linear equations only the Riccati solution can have a pole, whichever the engine blames."""
+    return (result == RESULTS.riccati_escape) | (result == RESULTS.estimate_diverged)
+
+
+def is_stable(A: Square) -> Bool[Array, ""]:
+    result = solve_lyapunov(lax.stop_gradient(A), jnp.zeros_like(A), throw=False).result
+    return result == RESULTS.successful
+
+
+def steady_X(scaled: ScaledPlant) -> tuple[Square, RESULTS]:
+    A = scaled.plant.A
+    if not scaled.is_robust:
+        return jnp.zeros_like(A), RESULTS.successful
+    G, W = scaled.weights_at(zero())
+    solution = solve_riccati(A.T, -symmetric(G), symmetric(W), throw=False)
+    # The stabilising solution is positive semidefinite exactly if A is stable.
+    exists = (solution.result == RESULTS.successful) & is_stable(A)
+    return jnp.where(exists, solution.X, 0), first_failure((exists, RESULTS.uncertainty_riccati_failed))
+
+
+def steady_weight(auxiliary: Auxiliary, M: Square, direction: Array | int) -> tuple[Square, Bool[Array, ""]]:
+    """`Qf` for the `direction` 1 and `Qb` for −1, and whether it exists: `±(Ã Q + Q Ã') − Q S Q + W = 0`."""
+    A, B, C, D = auxiliary
+    V = inverse(product(D, D.T))
+    V = jnp.where(jnp.isfinite(V), V, 0)
+    explained = product(B, D.T, V)
+    A, B = direction * (A - product(explained, C)), B - product(explained, D)
+    return _positive_solution(A, symmetric(product(C.T, V, C) - M), symmetric(product(B, B.T)))
+
+
+def _positive_solution(A: Square, S: Square, W: Square) -> tuple[Square, Bool[Array, ""]]:
+    """The stabilising solution of `A Q + Q A' − Q S Q + W = 0`, if it is positive semidefinite.
+
+    At the least γ, Q usually passes through infinity. `Q (I + Q)⁻¹` only passes through one, and solves a
+    Riccati equation of its own, so that is solved in its place.
+    """
+    units = balance_hamiltonian(*lax.stop_gradient((A, S, W)))
+    A, S, W = rescale_dynamics(A, units), rescale_form(S, units), rescale_form(W, 1 / units)
+    solution = solve_riccati(A - W, symmetric(S + 2 * A - W), W, throw=False)
+    bounded, I, eps = solution.X, jnp.eye(len(A)), epsilon(A)
+    in_range = _is_definite(bounded + eps**0.5 * I) & _is_definite((1 - eps**0.75) * I - bounded)
+    exists = (solution.result == RESULTS.successful) & in_range
+    bounded = jnp.where(exists, bounded, 0)
+    return rescale_form(symmetric(product(bounded, inverse(I - bounded))), units), exists
+
+
+def _is_definite(M: Square) -> Bool[Array, ""]:
+    def eliminate(rest: Square, k: Array) -> tuple[Square, Array]:
+        return rest - jnp.outer(rest[k], rest[k]) / rest[k, k], rest[k, k] > 0
+
+    return lax.scan(eliminate, lax.stop_gradient(M), jnp.arange(len(M)))[1].all()
+
+
+@eqx.filter_jit
+def steady_state(scaled: ScaledPlant, gamma: Float[Array, ""]) -> SteadyState:
+    X, absorbed = steady_X(scaled)
+    auxiliary, M = scaled.auxiliary_at(zero(), X), penalty(scaled.plant, gamma)
+    (Qf, Qb), exist = lax.map(lambda sign: steady_weight(auxiliary, M, sign), jnp.array([1.0, -1.0]))
+    usable = first_failure(
+        ((gamma > 0) & (scaled.epsilon is None or scaled.epsilon > 0), RESULTS.invalid_input),
+        (scaled.has_regular_noise(zero()), RESULTS.singular_weight),
+    )
+    forward = first_of(first_of(usable, absorbed), first_failure((exist[0], RESULTS.no_stabilising_solution)))
+    both = first_of(forward, first_failure((exist[1], RESULTS.backward_riccati_failed)))
+    return SteadyState(X, Qf, Qb, forward, both)
