@@ -45,8 +45,8 @@ from ._polytopic.errors import InfeasibleConditionError as InfeasibleConditionEr
 from ._polytopic.errors import SolverFailureError as SolverFailureError
 from ._polytopic.errors import UnstablePolytopeError as UnstablePolytopeError
 from ._polytopic.intervals import interval_vertices as interval_vertices
-from ._results import EstimationError as EstimationError
 from ._results import RESULTS as RESULTS
+from ._results import EstimationError as EstimationError
 from ._study.distributions import Along as Along
 from ._study.distributions import Ball as Ball
 from ._study.distributions import Drawn as Drawn

@@ -49,7 +49,10 @@ REFUSED = [
     ("n_inputs", lambda: Plant(lambda t, x, u, p: x + u[0], same, 2)),
     ("jax.numpy", lambda: Plant(lambda t, x, u, p: np.sin(x), same, 2)),
     ("`G`.*Transpose", lambda: Plant(same, same, 2, G=[[1, 0]])),
-    ("`E2` must have shape", lambda: Plant(same, same, 2, uncertainty=jrobust.NormBounded([[1, 0]], E2=[[1]]))),
+    (
+        "`E2` must have shape",
+        lambda: Plant(same, same, 2, uncertainty=jrobust.NormBounded([[1, 0]], E2=[[1]])),
+    ),
     ("`names`", lambda: jrobust.augment(PLANT, ["mass"])),
     ("Unknown keyword", lambda: estimate(tolerance=1)),
     ("`gate`", lambda: estimate(gate=3.0)),
@@ -62,7 +65,10 @@ REFUSED = [
     ("`key`", lambda: jrobust.simulate(FILTER, scenario(), key=0)),
     ("`filters` must be a dict", lambda: jrobust.monte_carlo(FILTER, scenario(), n_draws=1, key=KEY)),
     ("`n_draws`", lambda: jrobust.monte_carlo({"a": FILTER}, scenario(), n_draws=0, key=KEY)),
-    ("GiB", lambda: jrobust.monte_carlo({"a": FILTER}, scenario(), n_draws=10**8, key=KEY, trajectories=True)),
+    (
+        "GiB",
+        lambda: jrobust.monte_carlo({"a": FILTER}, scenario(), n_draws=10**8, key=KEY, trajectories=True),
+    ),
 ]
 
 

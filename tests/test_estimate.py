@@ -24,7 +24,9 @@ def random_case(seed):
     ys, us = random.normal(size=(30, 2)), random.normal(size=(30, 1))
     ys[random.random((30, 2)) < 0.25], ys[0], ys[9] = np.nan, np.nan, [0.1, 0.2]
     filter = jrobust.ExtendedKalmanFilter(linear_plant(A, C, B), [0.3, 0.1], R)
-    expected = kalman(A, B, C, np.diag([0.3, 0.1]), R, ts, ys, us, np.array(START["x0"]), np.diag(START["P0"]))
+    expected = kalman(
+        A, B, C, np.diag([0.3, 0.1]), R, ts, ys, us, np.array(START["x0"]), np.diag(START["P0"])
+    )
     return filter, Samples(ts, ys, us), *expected
 
 
@@ -87,7 +89,10 @@ def test_P_settles_on_scipys_riccati_solution(kind):
         expected = solve_continuous_are(A.T, C.T, np.eye(2), [[0.1]])
     else:
         make, c = (jrobust.ExtendedRobustFilter, 2) if kind == "robust" else (jrobust.RobustSDREFilter, 1)
-        filter, weights = make(plant, 1, 0.1, gamma, s), np.diag([0.1 + s**2 * 0.04, -(s**2) / c, -(gamma**2)])
+        filter, weights = (
+            make(plant, 1, 0.1, gamma, s),
+            np.diag([0.1 + s**2 * 0.04, -(s**2) / c, -(gamma**2)]),
+        )
         expected = solve_continuous_are(A.T, np.vstack([C, N, L]).T, np.eye(2) + s**2 * E1 @ E1.T, weights)
     close(jrobust.estimate(filter, Signal([0, 40], [[0], [1]]), x0=[1, 1], P0=0.1).P[-1], expected, rtol=1e-6)
 
@@ -97,7 +102,9 @@ def _varying_plant():
     uncertainty = jrobust.NormBounded(N, lambda t: [[0.2 * jnp.cos(t)], [0.1]], lambda t: [[0.1 + 0.05 * t]])
     f = lambda t, x, u, p: jnp.array([x[1], -jnp.sin(x[0]) + u[0]])
     G, L = (lambda t: [[0.0], [1 + 0.1 * t]]), (lambda t: [[1.0, jnp.sin(t)]])
-    return jrobust.Plant(f, lambda t, x, u, p: x[:1] ** 3 + x[:1], 2, n_inputs=1, G=G, L=L, uncertainty=uncertainty)
+    return jrobust.Plant(
+        f, lambda t, x, u, p: x[:1] ** 3 + x[:1], 2, n_inputs=1, G=G, L=L, uncertainty=uncertainty
+    )
 
 
 @pytest.mark.parametrize(("sampled", "bias"), [(False, True), (True, False)])
@@ -108,7 +115,11 @@ def test_every_term_of_the_robust_filter(sampled, bias):
 
     def rates(t, state):
         (a, b), P = state[:2], state[2:].reshape(2, 2)
-        A, C, J = np.array([[0, 1], [-np.cos(a), 0]]), np.array([3 * a**2 + 1, 0]), np.array([np.cos(a) * b, np.sin(a)])
+        A, C, J = (
+            np.array([[0, 1], [-np.cos(a), 0]]),
+            np.array([3 * a**2 + 1, 0]),
+            np.array([np.cos(a) * b, np.sin(a)]),
+        )
         G, E1, L = np.array([0, 1 + 0.1 * t]), np.array([0.2 * np.cos(t), 0.1]), np.array([1, np.sin(t)])
         information = 0 if sampled else 1 / R(t, 1)
         dx = [b, 0.2 - np.sin(a)] + P @ C * information * (np.interp(t, ts, ys[:, 0]) - a**3 - a)
@@ -152,17 +163,23 @@ def test_a_heading_that_crosses_pi_causes_no_jump(kind):
 def test_diagnostics_accept_a_true_model_and_expose_a_wrong_one():
     plant = linear_plant([[0, 1], [-2, -1]], [[1, 0]])
     noise = {"w": jrobust.WhiteNoise(0.1), "v": jrobust.Held(jrobust.Normal(0, 0.1))}
-    scenario = jrobust.Scenario(plant, t1=200, dt=0.01, sample_period=0.1, x0=None, x0_hat=None, P0=0.01, **noise)
+    scenario = jrobust.Scenario(
+        plant, t1=200, dt=0.01, sample_period=0.1, x0=None, x0_hat=None, P0=0.01, **noise
+    )
     true, wrong = (jrobust.ExtendedKalmanFilter(plant, 0.1, R) for R in (0.01, 0.003))
     reports = []
     for filter in (true, wrong):
         run = jrobust.simulate(filter, scenario, key=jax.random.key(0))
         reports.append(jrobust.diagnostics(filter, run.estimate, reference=run.x, confidence=0.999))
-    assert reports[0].nis.mean_band[0] < reports[0].nis.mean < reports[0].nis.mean_band[1] < reports[1].nis.mean
+    assert (
+        reports[0].nis.mean_band[0] < reports[0].nis.mean < reports[0].nis.mean_band[1] < reports[1].nis.mean
+    )
     assert reports[0].nis.high[0] == pytest.approx(chi2.ppf(0.9995, 1))
     assert reports[0].nees.mean == pytest.approx(1, abs=0.2)
     assert "covariance" not in str(reports[0])
-    assert "not a covariance" in str(jrobust.diagnostics(jrobust.ExtendedHInfFilter(plant, 0.1, 0.01, 5), run.estimate))
+    assert "not a covariance" in str(
+        jrobust.diagnostics(jrobust.ExtendedHInfFilter(plant, 0.1, 0.01, 5), run.estimate)
+    )
 
 
 def test_jit_vmap_and_both_modes_of_autodiff_compose():
@@ -198,5 +215,5 @@ def test_float32_keeps_P_symmetric_and_positive():
             Samples(1.7e9 + ts, ts[:, None])
     P = np.asarray(found.P)
     assert P.dtype == np.float32 and found.result == RESULTS.successful
-    assert (P == P.mT).all() and np.linalg.eigvalsh(P.astype(float)).min() > 0
+    assert (P.mT == P).all() and np.linalg.eigvalsh(P.astype(float)).min() > 0
     close(found.x[-1], [2 * ts[-1], 2], atol=1e-2)

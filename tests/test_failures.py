@@ -24,7 +24,9 @@ def flat(ts):
     return Signal(ts, np.zeros((len(ts), 1)))
 
 
-@pytest.mark.parametrize("options", [{}, FIXED, {"solver": diffrax.Tsit5()}], ids=["default", "fixed", "adaptive"])
+@pytest.mark.parametrize(
+    "options", [{}, FIXED, {"solver": diffrax.Tsit5()}], ids=["default", "fixed", "adaptive"]
+)
 def test_an_escape_is_timed_even_where_a_fixed_step_would_jump_it(options):
     found = jrobust.estimate(escaping(0.5), flat([0, 0.1, 5]), x0=[0], P0=1, throw=False, **options)
     assert found.result == RESULTS.riccati_escape
@@ -67,14 +69,18 @@ def test_a_long_fixed_step_is_not_blamed_on_gamma():
         jrobust.estimate(escaping(2.0), flat([0, 0.1, 5]), x0=[0], P0=1e6, **FIXED)
 
 
-@pytest.mark.parametrize("options", [FIXED | {"dt0": 1e-3}, {"solver": diffrax.Kvaerno5()}], ids=["fixed", "implicit"])
+@pytest.mark.parametrize(
+    "options", [FIXED | {"dt0": 1e-3}, {"solver": diffrax.Kvaerno5()}], ids=["fixed", "implicit"]
+)
 def test_other_solvers_give_the_closed_form(options):
     found = jrobust.estimate(escaping(2.0), flat([0, 0.1, 5]), x0=[0], P0=1, **options)
     assert found.P[-1, 0, 0] == pytest.approx(1 / 4.75, rel=1e-5)
 
 
 def test_other_solvers_can_be_differentiated():
-    final = lambda gamma: jrobust.estimate(escaping(gamma), flat([0, 5]), x0=[0], P0=1, solver=diffrax.Bosh3()).P
+    final = lambda gamma: (
+        jrobust.estimate(escaping(gamma), flat([0, 5]), x0=[0], P0=1, solver=diffrax.Bosh3()).P
+    )
     assert jax.grad(lambda gamma: final(gamma)[-1, 0, 0])(2.0) == pytest.approx(-1.25 / 4.75**2, rel=1e-4)
 
 

@@ -104,7 +104,9 @@ def test_motor(motor):
 
 
 def test_the_kalman_filter_diverges_on_the_motor_in_a_study_too(motor):
-    study = jrobust.monte_carlo({"k": jrobust.ExtendedKalmanFilter(motor.plant, 0.04, 0.06)}, motor, n_draws=3, key=KEY)
+    study = jrobust.monte_carlo(
+        {"k": jrobust.ExtendedKalmanFilter(motor.plant, 0.04, 0.06)}, motor, n_draws=3, key=KEY
+    )
     np.testing.assert_allclose(study["k"].error_energy, 17739.475, rtol=1e-5)
 
 

@@ -28,7 +28,10 @@ def test_the_automatic_form_is_the_mean_jacobian():
 
 @pytest.mark.parametrize("weight", [0.3, [[0.2, 1.0], [-1.0, 0.5]]])
 def test_blends_reproduce_f_far_from_the_origin(weight):
-    automatic, point = jrobust.AutomaticSDC(PLANT.f, PLANT.h), (0.0, jnp.array([20.0, -45.0]), jnp.zeros(0), None)
+    automatic, point = (
+        jrobust.AutomaticSDC(PLANT.f, PLANT.h),
+        (0.0, jnp.array([20.0, -45.0]), jnp.zeros(0), None),
+    )
     A = PLANT.replace(sdc=jrobust.BlendedSDC(PLANT.sdc, automatic, weight)).sdc(*point)[0]
     np.testing.assert_allclose(A @ point[1], PLANT.f(*point), rtol=1e-9)
     M = np.eye(2) * weight if np.isscalar(weight) else np.array(weight)

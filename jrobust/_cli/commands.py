@@ -92,7 +92,9 @@ def filter(arguments: argparse.Namespace) -> int:
         tuned = load_tuned(arguments.tuned, chosen)
         chosen, P0 = tuned.filter, tuned.values.get("P0")
     log, record, truth = _read(arguments, chosen.plant)
-    found = (smooth if arguments.smooth else estimate)(chosen, record, gate=arguments.gate, **_start(arguments, model, P0))
+    found = (smooth if arguments.smooth else estimate)(
+        chosen, record, gate=arguments.gate, **_start(arguments, model, P0)
+    )
     if arguments.out:
         write_estimate(arguments.out, found, chosen.plant, log=log)
     save_plot(arguments.plot, lambda plot: plot.estimate(found, chosen.plant, reference=truth))
@@ -103,8 +105,12 @@ def filter(arguments: argparse.Namespace) -> int:
 
 
 def _report(filter: Estimator, found: Any, truth: np.ndarray | None) -> None:
-    final = ", ".join(f"{name} {value:.6g}" for name, value in zip(filter.plant.state_names, found.x[-1].tolist()))
-    print(f"{len(found.ts):,} rows from t = {float(found.ts[0]):.6g} to {float(found.ts[-1]):.6g}. At the end: {final}")
+    final = ", ".join(
+        f"{name} {value:.6g}" for name, value in zip(filter.plant.state_names, found.x[-1].tolist())
+    )
+    print(
+        f"{len(found.ts):,} rows from t = {float(found.ts[0]):.6g} to {float(found.ts[-1]):.6g}. At the end: {final}"
+    )
     if found.rejected is not None:
         print(f"Rejected samples: {int(np.sum(found.rejected)):,}")
     if np.any(found.P) and (found.innovations is not None or truth is not None):
@@ -113,23 +119,36 @@ def _report(filter: Estimator, found: Any, truth: np.ndarray | None) -> None:
 
 def _start(arguments: argparse.Namespace, model: Model, tuned_P0: Any = None) -> dict[str, Any]:
     P0 = tuned_P0 if arguments.P0 is None else np.squeeze(arguments.P0)
-    return {"x0": arguments.x0 or model.initial("x0", "x0_hat"), "P0": model.initial("P0", "P0") if P0 is None else P0}
+    return {
+        "x0": arguments.x0 or model.initial("x0", "x0_hat"),
+        "P0": model.initial("P0", "P0") if P0 is None else P0,
+    }
 
 
 def _read(arguments: argparse.Namespace, plant: AbstractPlant) -> tuple[Any, Any, np.ndarray | None]:
     """The log, its record, and the true states, which are NaN where no column gives them."""
     from .._files.log import read_log
 
-    columns = {entry.partition("=")[0]: entry.partition("=")[2] or entry for entry in arguments.reference or ()}
+    columns = {
+        entry.partition("=")[0]: entry.partition("=")[2] or entry for entry in arguments.reference or ()
+    }
     if not columns.keys() <= set(plant.state_names):
-        raise ValueError(f"--reference takes STATE=COLUMN, and the states are {', '.join(plant.state_names)}.")
+        raise ValueError(
+            f"--reference takes STATE=COLUMN, and the states are {', '.join(plant.state_names)}."
+        )
     try:
-        scale = {name: float(factor) for name, factor in (entry.rsplit("=", 1) for entry in arguments.scale or ())}
+        scale = {
+            name: float(factor) for name, factor in (entry.rsplit("=", 1) for entry in arguments.scale or ())
+        }
     except ValueError:
         raise ValueError("--scale takes NAME=FACTOR, such as angle=0.0174533.") from None
-    options = {name: getattr(arguments, name) for name in (*LOG_OPTIONS, "outputs", "inputs", "missing", "dayfirst")}
+    options = {
+        name: getattr(arguments, name) for name in (*LOG_OPTIONS, "outputs", "inputs", "missing", "dayfirst")
+    }
     options |= {"reference": list(columns.values()) or None, "scale": scale or None}
-    log = read_log(arguments.log, plant, **{name: value for name, value in options.items() if value is not None})
+    log = read_log(
+        arguments.log, plant, **{name: value for name, value in options.items() if value is not None}
+    )
     truth = None
     if columns:
         truth = np.full((len(log.ts), plant.n_states), np.nan)
@@ -139,5 +158,5 @@ def _read(arguments: argparse.Namespace, plant: AbstractPlant) -> tuple[Any, Any
 
 def _as_z(plant: AbstractPlant, ts: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """`L x`, which is unknown only where it involves a state that is."""
-    L = np.asarray(jax.vmap(plant.L_at)(ts))
+    L = np.asarray(jax.vmap(plant.L_at)(jax.device_put(ts)))
     return np.where(L != 0, L * truth[:, None, :], 0).sum(-1)

@@ -15,7 +15,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"jrobust: warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"jrobust: warning: {message}", file=sys.stderr
+            )
             _configure(arguments)
             from . import commands
 
@@ -47,7 +49,9 @@ def _configure(arguments: argparse.Namespace) -> None:
         jax.config.update("jax_enable_compilation_cache", False)
     elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         # Machine code suits one kind of processor, and a cluster's machines often share a home folder.
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jrobust" / platform.node()
+        folder = (
+            Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jrobust" / platform.node()
+        )
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:

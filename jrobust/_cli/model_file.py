@@ -29,7 +29,9 @@ class Model:
         if filters is None and names.keys() >= {"plant", "Q", "R"}:
             filters = {"kalman": ExtendedKalmanFilter(names["plant"], names["Q"], names["R"])}
         if not isinstance(filters, Mapping):
-            raise ValueError(f"{self.source} must define `filter`, a dict `filters`, or `plant`, `Q` and `R`.")
+            raise ValueError(
+                f"{self.source} must define `filter`, a dict `filters`, or `plant`, `Q` and `R`."
+            )
         for name, filter in filters.items():
             check_estimator(filter, name)
         return dict(filters)
@@ -50,7 +52,9 @@ class Model:
         """`x0` or `P0` for a log: the file's own, or else the scenario's if that is not random."""
         value = self.names.get(name, getattr(self.names.get("scenario"), in_scenario, None))
         if value is None or isinstance(value, eqx.Module):
-            raise ValueError(f"{self.source} gives no `{name}` to start from. Define it there, or pass --{name}.")
+            raise ValueError(
+                f"{self.source} gives no `{name}` to start from. Define it there, or pass --{name}."
+            )
         return value
 
 
@@ -67,7 +71,11 @@ def load_model(source: str) -> Model:
         problem = names.get("problem")
         problem = problem() if callable(problem) else problem
     except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source
+        ]
         line = lines[-1] if lines else getattr(error, "lineno", None)
-        raise ValueError(f"{source}{f', line {line}' if line else ''}: {type(error).__name__}: {error}") from error
+        raise ValueError(
+            f"{source}{f', line {line}' if line else ''}: {type(error).__name__}: {error}"
+        ) from error
     return Model(source, (vars(problem) if isinstance(problem, problems.Problem) else {}) | names)

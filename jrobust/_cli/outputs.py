@@ -22,7 +22,9 @@ def check_outputs(arguments: argparse.Namespace) -> None:
         from matplotlib.backend_bases import FigureCanvasBase
 
         if Path(arguments.plot).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-            raise ValueError(f"--plot {arguments.plot} must end in a picture's suffix, such as .png, .pdf or .svg.")
+            raise ValueError(
+                f"--plot {arguments.plot} must end in a picture's suffix, such as .png, .pdf or .svg."
+            )
 
 
 def save_plot(path: str | None, draw: Callable[[Any], Any]) -> None:

@@ -17,7 +17,9 @@ LOG_OPTIONS = {
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("jrobust", description="Estimate the state of a system whose model is wrong.")
+    parser = argparse.ArgumentParser(
+        "jrobust", description="Estimate the state of a system whose model is wrong."
+    )
     parser.add_argument("--version", action="version", version=f"jrobust {version('jrobust')}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -40,7 +42,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     tune = command("tune", "Lower a filter's worst error by gradient descent.")
     tune.add_argument("--over", nargs="+", metavar="NAME", help="what to tune (gamma, and epsilon or mu)")
-    tune.add_argument("--risk", choices=("max", "cvar", "mean"), default="max", help="what to lower (%(default)s)")
+    tune.add_argument(
+        "--risk", choices=("max", "cvar", "mean"), default="max", help="what to lower (%(default)s)"
+    )
     tune.add_argument("--steps", type=int, default=50, help="the number of steps (%(default)s)")
     tune.add_argument("--draws", type=int, default=512, help="the draws at each step (%(default)s)")
     tune.add_argument("--attack", action="store_true", help="also train against the worst-case search")
@@ -52,11 +56,15 @@ def make_parser() -> argparse.ArgumentParser:
     run.add_argument("--out", metavar="FILE", help="write the estimate, as .csv, .tsv, .npz or .mat")
     run.add_argument("--tuned", metavar="FILE", help="use the values that `jrobust tune --out` saved")
     run.add_argument("--smooth", action="store_true", help="use the whole log for every row")
-    run.add_argument("--gate", type=float, help="reject samples beyond this chi-square quantile, such as 0.999")
+    run.add_argument(
+        "--gate", type=float, help="reject samples beyond this chi-square quantile, such as 0.999"
+    )
 
     for sub in (study, tune):
         sub.add_argument("--seed", type=int, default=0, help="the random seed (%(default)s)")
-        sub.add_argument("--distributed", action="store_true", help="join the other tasks of a SLURM or MPI job")
+        sub.add_argument(
+            "--distributed", action="store_true", help="join the other tasks of a SLURM or MPI job"
+        )
     for sub in (tune, run):
         sub.add_argument("--filter", metavar="NAME", help="which of the model's filters (its first)")
         _add_log_options(sub)
@@ -68,11 +76,17 @@ def _add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--x0", type=float, nargs="+", help="the initial estimate, in place of the model's")
     group.add_argument("--P0", type=float, nargs="+", help="its weight: one number, or the diagonal")
     group.add_argument("--continuous", action="store_true", help="read the log as a Signal, not as Samples")
-    group.add_argument("--outputs", nargs="+", metavar="COLUMN", help="the measurements, in the plant's order")
+    group.add_argument(
+        "--outputs", nargs="+", metavar="COLUMN", help="the measurements, in the plant's order"
+    )
     group.add_argument("--inputs", nargs="+", metavar="COLUMN", help="the inputs, in the plant's order")
-    group.add_argument("--reference", nargs="+", metavar="STATE[=COLUMN]", help="columns that hold true states")
+    group.add_argument(
+        "--reference", nargs="+", metavar="STATE[=COLUMN]", help="columns that hold true states"
+    )
     group.add_argument("--scale", nargs="+", metavar="NAME=FACTOR", help="multiply columns, to convert units")
     group.add_argument("--missing", nargs="+", metavar="VALUE", help="further values that mean missing")
-    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
+    group.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February"
+    )
     for name, text in LOG_OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", help=text)

@@ -49,7 +49,9 @@ def cross(system: System, progress: Progress, integrator: Integrator, reverse: b
         return _loop(system, progress, integrator).progress
     # A custom derivative sees only its arguments, so whatever the model closes over has to become one.
     rates = eqx.filter_closure_convert(lambda elapsed, y: system.rates(elapsed, y), system.span, progress.y)
-    y, progress = _with_adjoint((_Explicit(rates, system.span), progress.y), lax.stop_gradient(progress), integrator)
+    y, progress = _with_adjoint(
+        (_Explicit(rates, system.span), progress.y), lax.stop_gradient(progress), integrator
+    )
     return lax.stop_gradient(progress)._replace(y=y)
 
 

@@ -19,7 +19,7 @@ def cross(system: System, progress: Progress, integrator: Integrator, reverse: b
     assert solver is not None and controller is not None
     t0, runs = system.interval.t0, progress.is_healthy & (system.span > 0)
     is_fixed = not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-    dt0 = integrator.dt0
+    dt0: Any = integrator.dt0
     if is_fixed:
         dt0 = jnp.where(runs, system.span if dt0 is None else jnp.minimum(dt0, system.span), 1)
 

@@ -107,7 +107,7 @@ def diagnostics(
         rms = {name: float(np.nanmean(e**2) ** 0.5) for name, e in columns if not np.isnan(e).all()}
         known = ~np.isnan(errors) & (np.diagonal(estimate.P, axis1=1, axis2=2) > 0)
         P = np.where(known[:, :, None] & known[:, None, :], estimate.P, np.eye(known.shape[1]))
-        squares = np.asarray(jax.vmap(quadratic_form)(P, np.where(known, errors, 0))[0])
+        squares = np.asarray(jax.vmap(quadratic_form)(*jax.device_put((P, np.where(known, errors, 0))))[0])
         nees = _consistency(squares, known.sum(1), confidence)
     is_robust = np.isfinite(getattr(filter, "gamma", np.inf)) or any(
         getattr(filter, name, None) is not None for name in ("epsilon", "mu")

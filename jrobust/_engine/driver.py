@@ -82,11 +82,11 @@ def _run(
     # Accelerators would otherwise multiply float32 matrices at lower precision.
     with jax.default_matmul_precision("highest"):
         (last, completed), reports = lax.scan(advance, (first, jnp.int32(0)), course.rows)
-        frozen = _frozen((filter, course, first, last, integrator))
+        frozen = _frozen((filter, course, first, last, integrator, completed))
         failed_on_the_way = first.is_healthy & ~last.is_healthy
         code, t_fail = lax.cond(
             eqxi.unvmap_any(failed_on_the_way),
-            lambda: _verdict(*frozen, completed),
+            lambda: _verdict(*frozen),
             lambda: (last.code, jnp.zeros(())),
         )
     t0 = _frozen(course.interval(jax.tree.map(lambda rows: rows[0], course.rows)).t0)

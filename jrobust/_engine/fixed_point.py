@@ -5,6 +5,7 @@ between the two ends, which is all the backward pass needs, and it works for a `
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,16 @@ from .integrator import Integrator
 from .recorded import RecordedInterval, intervals, run_intervals
 from .riccati import AbstractRiccatiFilter, RiccatiTerms
 from .solution import Estimate
+from .symmetric import inverse
 
 _BLOCK = 256
 
 
 class _WithFrozenCopy(AbstractRiccatiFilter):
     filter: AbstractRiccatiFilter
+
+    def __init__(self, filter: AbstractRiccatiFilter) -> None:
+        self.filter = filter
 
     @property
     def plant(self) -> AbstractPlant:
@@ -55,7 +60,7 @@ def smooth_estimate(
     if forward.rejected is not None:
         rows = dataclasses.replace(rows, y1=jnp.where(forward.rejected[1:, None], jnp.nan, rows.y1))
 
-    def link(item: tuple[RecordedInterval, State, Square]) -> tuple[Array, ...]:
+    def link(item: tuple[RecordedInterval, State, Square]) -> tuple[Any, ...]:
         row, x, P = item
         state = dataclasses.replace(template, x=jnp.tile(x, 2), P=jnp.tile(P, (2, 2)), step=row.t1 - row.t0)
         pair = run_intervals(
@@ -71,7 +76,7 @@ def smooth_estimate(
     blocks = jax.lax.map(lambda i: jax.vmap(link)(jax.tree.map(lambda a: a[i], items)), index)
     *links, results, t_fails = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], blocks)
 
-    def back(later: tuple[State, Square], link: list[Array]) -> tuple[tuple[State, Square], ...]:
+    def back(later: tuple[State, Square], link: list[Array]) -> tuple[Any, Any]:
         x_start, P_start, x_end, P_end, J = link
         P = P_start + J @ (later[1] - P_end) @ J.T
         smoothed = x_start + J @ (later[0] - x_end), (P + P.T) / 2
@@ -89,4 +94,4 @@ def _inverse(P: Square) -> Square:
     known = ~(jnp.diag(P) > 0)
     scale = jnp.where(known, 0, jnp.where(known, 1, jnp.diag(P)) ** -0.5)
     scales, identity = jnp.outer(scale, scale), jnp.eye(len(P))
-    return scales * jnp.linalg.inv(scales * P + 8 * len(P) * jnp.finfo(P.dtype).eps * identity)
+    return scales * inverse(scales * P + 8 * len(P) * jnp.finfo(P.dtype).eps * identity)

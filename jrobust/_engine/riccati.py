@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.abstract_plant import Input, Output, Square, State, Time
 from .._results import RESULTS
 from .filter import AbstractFilter, Innovation, Measurement, Rates
+from .symmetric import inverse
 
 
 class RiccatiTerms(NamedTuple):
@@ -62,7 +63,7 @@ class AbstractRiccatiFilter(AbstractFilter):
             P = self._current_P(t, x, P, u, None)
             terms, innovation = self._observed(terms, measurement)
             PC = P @ terms.C.T if terms.S is None else P @ terms.C.T + terms.S
-            K = PC @ jnp.linalg.inv(terms.R)
+            K = PC @ inverse(terms.R)
             dx, dP, gain = dx + K @ innovation, dP - K @ PC.T, jnp.sum(K * terms.C.T)
         if terms.b is not None:
             dx = dx + P @ terms.b
@@ -76,13 +77,13 @@ class AbstractRiccatiFilter(AbstractFilter):
         C, R, S = terms.C, terms.R, jnp.zeros_like(terms.C.T) if terms.S is None else terms.S
         PC = P @ C.T + S
         covariance = C @ PC + (C @ S).T + R
-        inverse = jnp.linalg.inv(covariance)
-        K = PC @ inverse
+        precision = inverse(covariance)
+        K = PC @ precision
         # Joseph's form, (I − K C) P (I − K C)' + K R K', which stays positive whatever the rounding in K.
         kept = P - K @ (C @ P)
         cross = (S - K @ (C @ S)) @ K.T
         P = kept - (kept @ C.T) @ K.T + K @ R @ K.T - cross - cross.T
-        return x + K @ innovation, P, Innovation(innovation, covariance, innovation @ inverse @ innovation)
+        return x + K @ innovation, P, Innovation(innovation, covariance, innovation @ precision @ innovation)
 
     def _observed(self, terms: RiccatiTerms, measurement: Measurement) -> tuple[RiccatiTerms, Output]:
         innovation = jnp.where(measurement.present, self.plant.residual(measurement.y, terms.h), 0)

@@ -108,7 +108,8 @@ class Stream:
             check_shape(y.shape, "y", (self._outputs,))
             check_shape(u.shape, "u", (self._inputs,))
         if not traced and not t > (before := np.asarray(state.t)):
-            if t != before or not np.isnan(state.y).all():
+            is_first_sample = t == before and np.isnan(state.y).all()
+            if not is_first_sample:
                 raise ValueError(f"`t` must be later than the state's time {before}, but it is {t}.")
         # One argument is quicker to pass than three.
         state, info = self._step(state, library.concatenate([t[None], y, u]))

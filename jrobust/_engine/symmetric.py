@@ -52,6 +52,23 @@ def square_root(P: Square, least: float = 0.0) -> Square:
     return jax.lax.scan(eliminate, P, index)[1].T
 
 
+def inverse(S: Square) -> Square:
+    """Of a positive definite matrix, by sweeping out one pivot after another.
+
+    It needs no row exchanges and no LAPACK, whose batched calls can deadlock when several run at once.
+    """
+    index = jnp.arange(len(S))
+
+    def sweep(S: Square, k: Array) -> tuple[Square, None]:
+        reciprocal = 1 / S[k, k]
+        column = jnp.where(index == k, -1, S[k]) * reciprocal
+        is_row, is_column = (index == k)[:, None], (index == k)[None, :]
+        others = S - jnp.outer(column, S[k])
+        return jnp.where(is_row, column[None, :], jnp.where(is_column, column[:, None], others)), None
+
+    return -jax.lax.scan(sweep, S, index)[0]
+
+
 def quadratic_form(S: Square, e: Float[Array, " n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """`e' S⁻¹ e` and `log det S`, by elimination, which batches far better than a library call."""
 

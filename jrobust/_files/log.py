@@ -64,13 +64,13 @@ class Log:
         """The log as separate measurements."""
         from .._model.records import Samples
 
-        return Samples(self.ts, self.ys, self.us)  # pyright: ignore[reportArgumentType]
+        return Samples(self.ts, self.ys, self.us)
 
     def signal(self) -> "Signal":
         """The log as a continuous measurement, linear between its rows."""
         from .._model.records import Signal
 
-        return Signal(self.ts, self.ys, self.us)  # pyright: ignore[reportArgumentType]
+        return Signal(self.ts, self.ys, self.us)
 
 
 def read_log(

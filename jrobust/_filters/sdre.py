@@ -3,10 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from .._algebra.riccati import solve_riccati
 from .._engine.riccati import RiccatiTerms
+from .._engine.symmetric import inverse
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
 from .._results import RESULTS
 from .base import AbstractNonlinearFilter
@@ -35,6 +35,6 @@ class SDREFilter(AbstractNonlinearFilter):
     def algebraic_P(self, t: Time, x: State, u: Input, spacing: Time | None) -> tuple[Square, RESULTS]:
         terms = self.sdc_terms(t, x, u)
         R = terms.R if spacing is None else terms.R * spacing
-        S = terms.C.T @ jnp.linalg.solve(R, terms.C)
+        S = terms.C.T @ inverse(R) @ terms.C
         solution = solve_riccati(terms.A, (S + S.T) / 2, (terms.W + terms.W.T) / 2, throw=False)
         return solution.X, solution.result

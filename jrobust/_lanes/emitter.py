@@ -16,7 +16,7 @@ from .kernel import fused, kernels_work
 
 Known = dict[Node, Any]
 # XLA cuts a body of about 4,000 operations into functions that recompute what they share.
-_LEAST_FUSED, _MOST_FUSED = 12, 3000
+_LEAST_FUSED, _MOST_FUSED = 12, 2800
 
 
 @dataclasses.dataclass
@@ -125,18 +125,41 @@ class Emitter:
     def _loop(self, node: Node, known: Known) -> list[Array]:
         loop: Loop = node.detail
         n_carry = len(loop.before)
-        first = [self._in_lanes(arg, known) for arg in node.args[:n_carry]]
+        bundle = _Bundle(loop.before if self.lanes > 1 else ())
+        first = bundle.pack([self._in_lanes(arg, known) for arg in node.args[:n_carry]])
 
-        def body(carry: list[Array], rows: Sequence[Array] = ()) -> tuple[list[Array], list[Array]]:
-            inside = known | dict(zip(loop.before, carry)) | dict(zip(loop.rows, rows))
+        def body(carry: Any, rows: Sequence[Array] = ()) -> tuple[Any, list[Array]]:
+            inside = known | dict(zip(loop.before, bundle.unpack(carry))) | dict(zip(loop.rows, rows))
             values = self.evaluate([*loop.after, *loop.ys], inside)
-            return values[:n_carry], values[n_carry:]
+            return bundle.pack(values[:n_carry]), values[n_carry:]
 
         if loop.length is None:
-            return lax.while_loop(lambda carry: carry[0].any(), lambda carry: body(carry)[0], first)
+            goes_on = lambda carry: bundle.unpack(carry)[0].any()
+            return bundle.unpack(lax.while_loop(goes_on, lambda carry: body(carry)[0], first))
         xs = [known[arg] for arg in node.args[n_carry : n_carry + len(loop.rows)]]
         last, ys = lax.scan(body, first, xs, loop.length, loop.reverse)
-        return [*last, *ys]
+        return [*bundle.unpack(last), *ys]
+
+
+class _Bundle:
+    """Carries a loop's floats as the rows of one array. XLA would copy each apart, on any free thread."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        floats = [
+            i for i, node in enumerate(nodes) if node.shape == () and node.dtype in (np.float32, np.float64)
+        ]
+        self.rows = {
+            i: row for row, i in enumerate(i for i in floats if nodes[i].dtype == nodes[floats[0]].dtype)
+        }
+
+    def pack(self, values: list[Array]) -> tuple[Array | None, dict[int, Array]]:
+        stacked = lax.concatenate([values[i][None] for i in self.rows], 0) if self.rows else None
+        return stacked, {i: value for i, value in enumerate(values) if i not in self.rows}
+
+    def unpack(self, packed: Any) -> list[Array]:
+        stacked, others = packed
+        values = others | {i: lax.index_in_dim(stacked, row, keepdims=False) for i, row in self.rows.items()}
+        return [values[i] for i in range(len(values))]
 
 
 def _pieces(group: list[Node], exported: set[Node]) -> Iterator[tuple[list[Node], list[Node]]]:

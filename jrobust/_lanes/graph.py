@@ -47,9 +47,10 @@ FOLDABLE: dict[str, Callable[..., Any]] = {
     "log": np.log, "rem": np.fmod, "div": lambda a, b: np.trunc(a / b) if a.dtype.kind in "iu" else a / b,
 }  # fmt: skip
 UNFOLDED = (
-    "tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp2 expm1 log1p logistic pow rsqrt cbrt erf "
-    "erfc ceil clamp shift_left shift_right_logical shift_right_arithmetic"
-).split()
+    "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "exp2",
+    "expm1", "log1p", "logistic", "pow", "rsqrt", "cbrt", "erf", "erfc", "ceil", "clamp", "shift_left",
+    "shift_right_logical", "shift_right_arithmetic",
+)  # fmt: skip
 SCALAR_OPERATIONS = {
     name: getattr(lax, f"bitwise_{name}" if name in ("and", "or", "xor", "not") else name)
     for name in (*FOLDABLE, *UNFOLDED)

@@ -127,7 +127,7 @@ class Interpreter:
             for value, var in zip(values, variables, strict=True)
         ]
 
-    def _enter_loop(self, carried: list[Value]) -> list[Node]:
+    def _enter_loop(self, carried: Sequence[Value]) -> list[Node]:
         self.depth += 1
         return [self.graph.placeholder(node.shape, node.dtype, self.depth, True) for node in flatten(carried)]
 

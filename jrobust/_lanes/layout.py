@@ -16,12 +16,13 @@ from .interpreter import Interpreter
 
 logger = logging.getLogger("jrobust")
 # What XLA can compile inside a single function. Anything else, such as LAPACK, needs its runtime.
-_SELF_CONTAINED = set(
-    """scan while jit pjit reduce broadcast_in_dim reshape squeeze slice concatenate stack unstack split
-    transpose select_n convert_element_type iota pad rev dynamic_slice dynamic_update_slice gather reduce_or
-    reduce_and reduce_sum reduce_max reduce_min integer_pow square add_any stop_gradient copy
-    optimization_barrier""".split()
-)
+_SELF_CONTAINED = {
+    "scan", "while", "jit", "pjit", "reduce", "broadcast_in_dim", "reshape", "squeeze", "slice",
+    "concatenate", "stack", "unstack", "split", "transpose", "select_n", "convert_element_type", "iota",
+    "pad", "rev", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_or", "reduce_and",
+    "reduce_sum", "reduce_max", "reduce_min", "integer_pow", "square", "add_any", "stop_gradient", "copy",
+    "optimization_barrier",
+}  # fmt: skip
 
 
 def as_matrices(jaxpr: Any, args: Sequence[Array], batched: Sequence[bool]) -> list[Array]:

@@ -73,7 +73,8 @@ def apply_rule(graph: Graph, equation: Any, arrays: list[np.ndarray]) -> list[np
     if name == "iota":
         return [each(lambda i: graph.constant(i, aval.dtype), np.indices(aval.shape)[params["dimension"]])]
     if name in _REDUCTIONS:
-        return [_reduce(graph, arrays[0], params["axes"], *_REDUCTIONS[name], aval.dtype)]
+        operation, empty = _REDUCTIONS[name]
+        return [_reduce(graph, arrays[0], params["axes"], operation, empty, aval.dtype)]
     if name == "dot_general":
         left, right = (each(lambda node: graph.convert(node, aval.dtype), array) for array in arrays)
         return [_dot(graph, left, right, params["dimension_numbers"], aval)]
@@ -150,7 +151,7 @@ def _index(graph: Graph, equation: Any, arrays: list[np.ndarray]) -> list[np.nda
             landed = np.asarray(equation.primitive.bind(*operands, **params))
             return [each(nodes.__getitem__, landed)]
         targets = _scatter_targets(operands, params)
-    result = arrays[0].flatten()
+    result: Any = arrays[0].flatten()
     for target, update in zip(targets.flat, arrays[2].flat):
         if target:
             result[target - 1] = graph.apply("add", result[target - 1], update)

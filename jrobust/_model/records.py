@@ -50,6 +50,9 @@ class Signal(AbstractRecord):
         us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
     """
 
+    def __init__(self, ts: Any, ys: Any, us: Any = None) -> None:
+        super().__init__(ts, ys, us)
+
 
 class Samples(AbstractRecord):
     """Separate measurements. A filter's `R` is then the covariance of one sample.
@@ -59,6 +62,9 @@ class Samples(AbstractRecord):
         ys: One row per time. NaN marks a missing channel.
         us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
     """
+
+    def __init__(self, ts: Any, ys: Any, us: Any = None) -> None:
+        super().__init__(ts, ys, us)
 
 
 def _as_columns(values: Any, name: str, length: int, *, finite: bool) -> Float[Array, "T channels"]:

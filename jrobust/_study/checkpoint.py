@@ -31,7 +31,7 @@ class Ledger:
         self.energy, self.t_fail = np.full(shape, np.nan, float_type()), np.full(shape, np.nan, float_type())
         self.code, self.done = np.zeros(shape, np.int32), np.zeros(shape, bool)
 
-    def enter(self, row: int, start: int, score: Score) -> None:
+    def enter(self, row: int, start: int, score: Score | Draws) -> None:
         place, count = np.s_[row, start : start + len(score.t_fail)], self.done.shape[1] - start
         self.energy[place], self.t_fail[place] = score.error_energy[:count], score.t_fail[:count]
         self.code[place], self.done[place] = code_of(score.result)[:count], True
@@ -79,7 +79,7 @@ class Checkpoint:
                 for now, then in ((ledger.energy, draws.error_energy), (ledger.t_fail, draws.t_fail)):
                     if not np.allclose(now[row, both], then[both], rtol=rtol, atol=0, equal_nan=True):
                         raise different
-            ledger.enter(row, 0, Score(draws.error_energy, draws.result, draws.t_fail))
+            ledger.enter(row, 0, draws)
         ledger.done = done
 
     def save(self, *, force: bool) -> None:

@@ -198,7 +198,7 @@ class EnergyBudget(AbstractDisturbance):
         points, shares = np.polynomial.legendre.leggauss(1 if period else 8)
 
         def spent(_: bool, path: AbstractPath, weight: Weight) -> Array:
-            def add(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+            def add(total: Array, row: Any) -> tuple[Array, None]:
                 middle, half = row
                 values = [
                     path.at(middle + half * float(point), path.hold(middle)).ravel() for point in points

@@ -16,7 +16,11 @@ Task = TypeVar("Task")
 def chunk_jit(function: Callable[..., T]) -> Callable[..., T]:
     """`filter_jit` for the outermost call on a chunk. The options apply to this program alone."""
     # Each chunk has a core to itself, so splitting its kernels over threads would only add waiting.
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    }
     return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore
 
 

@@ -22,8 +22,10 @@ class Randomness(NamedTuple):
     index: UInt32[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def _bits(self, counters: np.ndarray) -> tuple[Array, Array]:
-        parts = jnp.broadcast_arrays(self.seed[0], self.seed[1], self.index, counters.astype(np.uint32))
-        return threefry2x32_p.bind(*parts)
+        # Under nested vmaps the primitive needs its operands batched alike, which adding this zero ensures.
+        zero = (self.seed[0] ^ self.index) & np.uint32(0)
+        parts = self.seed[0], self.seed[1], self.index, counters.astype(np.uint32)
+        return threefry2x32_p.bind(*jnp.broadcast_arrays(*(part + zero for part in parts)))
 
     def stream(self, name: str) -> "Randomness":
         """An independent source. Naming it means that a change to one field leaves the others' draws alone."""
@@ -56,7 +58,7 @@ def randomness_from(key: PRNGKeyArray) -> Randomness:
 def as_key(key: Any) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # pyright: ignore[reportReturnType]
     raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0), but it is {key!r:.60}.")

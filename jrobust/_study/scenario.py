@@ -119,10 +119,8 @@ class Scenario(eqx.Module):
 
     def slot(self, name: str) -> Slot:
         plant = self.plant
-        shapes = {"u": (plant.n_inputs,), "v": (plant.n_outputs,)}
-        shape = (
-            shapes[name] if name in shapes else (plant.n_disturbances,) if name == "w" else plant.delta_shape
-        )
+        sizes = {"u": plant.n_inputs, "w": plant.n_disturbances, "v": plant.n_outputs}
+        shape = plant.delta_shape if name == "delta" else (sizes[name],)
         return Slot(name, shape, self.t1, self._default_period(name))
 
     def _default_period(self, name: str) -> float:

@@ -85,7 +85,7 @@ class SimulatedCourse(AbstractCourse):
     ) -> None:
         stored = {name: path for name, path in draw.paths.items() if path.is_stored}
         tables = [
-            {name: jax.vmap(path.hold)(ts) for name, path in stored.items()}
+            {name: jax.vmap(path.hold)(jnp.asarray(ts)) for name, path in stored.items()}
             for ts in (grid.inside, grid.after)
         ]
         self.rows = grid._replace(saved=None), *tables  # pyright: ignore[reportArgumentType]

@@ -28,9 +28,9 @@ class Draws(eqx.Module):
         simulations: With `trajectories=True`, a `Simulation` whose arrays have a leading axis of draws.
     """
 
-    error_energy: Float[Array, " draws"]
+    error_energy: Float[Array | np.ndarray, " draws"]
     result: RESULTS
-    t_fail: Float[Array, " draws"]
+    t_fail: Float[Array | np.ndarray, " draws"]
     simulations: Simulation | None = None
 
     @property
@@ -137,7 +137,9 @@ def study_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
     codes = np.array([RESULT_NAMES.index(name) for name in header["results"]], np.int32)[arrays["result"]]
     draws = tuple(map(Draws, arrays["error_energy"], map(result_of, codes), arrays["t_fail"]))
     return Study(
-        tuple(header["filters"]), draws, jax.random.wrap_key_data(arrays["key"], impl=header["key_impl"])
+        tuple(header["filters"]),
+        draws,
+        jax.random.wrap_key_data(jax.device_put(arrays["key"]), impl=header["key_impl"]),
     )
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._engine.symmetric import square_root
+from .._engine.symmetric import inverse, square_root
 from .._model.arguments import weight_matrix
 from .._study.distributions import AbstractBounded
 from .._study.disturbances import EnergyBudget, Held, Piecewise, Slot
@@ -77,7 +77,7 @@ class _Budgeted(_AbstractLever):
         noise = random.normal((count, size))
         # Starts range from white to nearly constant, so that some are near whichever frequency hurts most.
         memory = 1 - float(count) ** -random.stream("colour").uniform(())
-        coloured = jax.lax.scan(lambda last, new: (memory * last + new,) * 2, noise[0], noise)[1]
+        coloured = jax.lax.scan(lambda last, new: (memory * last + new, last), noise[-1], noise)[1]
         return coloured / jnp.sqrt(jnp.mean(coloured**2))
 
     def project(self, coordinates: Array) -> Array:
@@ -86,7 +86,7 @@ class _Budgeted(_AbstractLever):
     def field(self, coordinates: Array) -> Piecewise:
         (count, size), (_, shape, t1, period) = coordinates.shape, self.slot
         durations = np.diff(np.append(period * np.arange(count), t1))
-        root = square_root(jnp.linalg.inv(weight_matrix(self.budget.weight, size)))
+        root = square_root(inverse(weight_matrix(self.budget.weight, size)))
         scale = jnp.sqrt(self.budget.energy / (coordinates.size * jnp.asarray(durations, coordinates.dtype)))
         return Piecewise((scale[:, None] * (coordinates @ root.T)).reshape(count, *shape), period)
 
@@ -97,7 +97,7 @@ class Adversary(eqx.Module):
 
     def __init__(self, scenario: Scenario, vary_delta: bool) -> None:
         plant, params = scenario.plant, scenario.params
-        constants = {
+        constants: dict[str, tuple[Any, Shape]] = {
             "x0": (scenario.x0, (plant.n_states,)),
             "x0_hat": (scenario.x0_hat, (scenario.n_estimated,)),
         }

@@ -4,6 +4,7 @@ They are the largest values met at sampled points between the estimate and the t
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +26,7 @@ def _norm(tensors: np.ndarray) -> float:
 
 
 @eqx.filter_jit
-def _derivatives(plant: AbstractPlant, ts: Array, xs: Array, us: Array, sdc: bool) -> dict[str, Array]:
+def _derivatives(plant: AbstractPlant, ts: Any, xs: Any, us: Any, sdc: bool) -> dict[str, Array]:
     def at(point: tuple[Time, State, Input]) -> dict[str, Array]:
         t, x, u = point
         slope: Callable[..., Callable[[State], Array]] = jax.jacfwd

@@ -19,6 +19,7 @@ from .worst_case import Attacked, ascend
 
 Theta = Float[np.ndarray, " parameters"]
 _ATTACKERS, _ATTACK_STEPS = 16, 3
+_SCOUTING_DRAWS, _MOST_ROUNDS = 128, 10
 
 
 class Standing(NamedTuple):
@@ -78,13 +79,20 @@ class Trainer:
         return self.best_of(thetas[np.unique([0, *finalists])], cases)
 
     def find_start(self) -> tuple[Theta, Standing]:
-        theta, cases = np.zeros(self.knobs.size), self.next_cases()
-        theta, reached = self.explore(theta, cases, 1)
-        for decades in (3, 5, 1):
-            if not reached.failures:
+        """Widen the search until the filter runs, then move a decade at a time while that clearly pays."""
+        theta, cases = np.zeros(self.knobs.size), self.next_cases()[:_SCOUTING_DRAWS]
+        reached = Standing(len(cases) + 1, np.inf)
+        wider = iter((2, 4, 6))
+        decades = 1
+        for _ in range(_MOST_ROUNDS):
+            before, (theta, reached) = reached, self.explore(theta, cases, decades)
+            if reached.failures:
+                cases = cases[np.argsort(~self.evaluator.search(theta, cases).blamed, kind="stable")]
+                decades = next(wider, 1 if reached.failures < before.failures else 0)
+            else:
+                decades = int(before.failures > 0 or reached.risk < 0.9 * before.risk)
+            if not decades:
                 break
-            failing = self.evaluator.search(theta, cases).blamed
-            theta, reached = self.explore(theta, cases[np.argsort(~failing, kind="stable")], decades)
         return theta, reached
 
     def descend(
@@ -165,7 +173,7 @@ class Trainer:
                 prepared = evaluator.objective.prepare(case)
                 return evaluator.objective.score(*self.knobs.member(theta), prepared, evaluator.integrator)[0]
 
-            logarithms = power * jnp.log(jax.vmap(energy)(cases))
+            logarithms = power * jnp.log(jax.vmap(energy)(jnp.asarray(cases)))
             return (jax.nn.logsumexp(logarithms) - np.log(len(cases))) / power
 
         return log_risk

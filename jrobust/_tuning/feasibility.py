@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._engine.filter import Estimator, check_estimator
 from .._engine.integrator import SolverOptions, make_integrator
+from .._linear.design import steady_least_gamma
 from .._model.arguments import Weight, as_count, as_shaped, with_array_leaves
 from .._model.linear_plant import LinearPlant
 from .._results import RESULT_NAMES, RESULTS, EstimationError
@@ -131,7 +132,7 @@ def _check_has_gamma(filter: Any) -> None:
         raise TypeError(f"A {type(filter).__name__} has no gamma, so there is no feasibility to search for.")
 
 
-def _boundary(exists: Callable[[Any], Any], bad: float, good: float) -> float:
+def _boundary(exists: Callable[[Any], Any], bad: Any, good: Any) -> float:
     """The feasible end of a bracket, after narrowing it sixteen candidates at a time."""
     while abs(math.log(good / bad)) > _RESOLUTION:
         points = np.geomspace(bad, good, 18)
@@ -160,8 +161,6 @@ def least_gamma(
     if scenario is None:
         if not isinstance(filter.plant, LinearPlant) or not hasattr(filter, "steady"):
             raise TypeError("Only a linear H∞ filter has a steady state. Pass a `Scenario` or a `Recording`.")
-        from .._linear.design import steady_least_gamma
-
         return float(steady_least_gamma(filter.plant, getattr(filter, "epsilon", None)))
     search = Search(filter, scenario, key, n_draws, options)
     exists = lambda gammas: search.exists(gammas, search.scale)
@@ -222,7 +221,7 @@ def feasible_region(
     scores = search.scores(gammas[None, :], scales[:, None])
     worst = np.where(scores.ended_by(RESULTS.plant_diverged), 0, scores.energy).max(-1)
     t_fail = np.fmin.reduce(np.where(scores.blamed, scores.t_fail, np.nan), -1)
-    return FeasibleRegion(gammas, scales, str(search.name), ~scores.blamed.any(-1), worst, t_fail)
+    return FeasibleRegion(gammas, scales, str(search.name), np.asarray(~scores.blamed.any(-1)), worst, t_fail)
 
 
 def _search_with_scale(filter: Estimator, *arguments: Any) -> Search:

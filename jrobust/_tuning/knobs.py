@@ -83,7 +83,7 @@ class Knobs(AbstractFamily):
             [np.full(k.size, np.inf if np.isinf(leaves[k.position]).any() else 0) for k in self.knobs]
         )
 
-    def values(self, theta: Float[Array, " parameters"]) -> dict[str, Array]:
+    def values(self, theta: Float[Array | np.ndarray, " parameters"]) -> dict[str, Array]:
         parts = jnp.split(jnp.asarray(theta), np.cumsum([knob.size for knob in self.knobs])[:-1])
         return {knob.name: knob.value(part) for knob, part in zip(self.knobs, parts)}
 

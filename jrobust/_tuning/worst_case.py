@@ -87,7 +87,7 @@ class Attacked(AbstractObjective):
 
 
 @eqx.filter_jit
-def _starts(attacked: Attacked, index: Array) -> Coordinates:
+def _starts(attacked: Attacked, index: Any) -> Coordinates:
     return jax.vmap(lambda i: attacked.adversary.start(jax.random.fold_in(attacked.key, i)))(index)
 
 

@@ -26,7 +26,14 @@ def study(results: Study, *, ax: Axes | None = None) -> Axes:
             continue
         dots = np.append(finite[:_MOST_DOTS], finite.max())
         spread = np.random.default_rng(0).uniform(-0.28, 0.28, len(dots))
-        ax.plot(position + spread, dots, ".", markersize=3, alpha=min(0.8, 20 / len(dots) ** 0.5), markeredgewidth=0)
+        ax.plot(
+            position + spread,
+            dots,
+            ".",
+            markersize=3,
+            alpha=min(0.8, 20 / len(dots) ** 0.5),
+            markeredgewidth=0,
+        )
         for value, colour, text in ((np.median(every), "0.3", "median"), (every.max(), "k", "worst")):
             if np.isfinite(value):
                 ax.hlines(value, position - 0.32, position + 0.32, color=colour, linewidth=1.2, zorder=3)
@@ -64,13 +71,22 @@ def feasible_region(region: FeasibleRegion, *, ax: Axes | None = None) -> Axes:
         mesh = ax.pcolormesh(*edges, energy, norm=LogNorm() if energy.min() > 0 else None, cmap="viridis_r")
         ax.figure.colorbar(mesh, ax=ax, label="worst error energy")
     symbol = {"epsilon": "ε", "mu": "μ"}[region.scale_name]
-    ax.set(xscale="log", yscale="log", xlabel="γ", ylabel=symbol, facecolor="0.88", title="Grey: no filter exists")
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlabel="γ",
+        ylabel=symbol,
+        facecolor="0.88",
+        title="Grey: no filter exists",
+    )
     return ax
 
 
 def _log_edges(centres: np.ndarray) -> np.ndarray:
     logarithms = np.log(np.minimum(centres, 10 * centres[np.isfinite(centres)].max(initial=1)))
-    padded = np.pad(logarithms, 1, "reflect", reflect_type="odd") if len(centres) > 1 else logarithms + [-1, 0, 1]
+    padded = (
+        np.pad(logarithms, 1, "reflect", reflect_type="odd") if len(centres) > 1 else logarithms + [-1, 0, 1]
+    )
     return np.exp((padded[:-1] + padded[1:]) / 2)
 
 

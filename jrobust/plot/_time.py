@@ -27,7 +27,9 @@ def _unpacked(run: Estimate | Simulation, plant: AbstractPlant | None, reference
     return found, names, np.asarray(wrap(error, () if plant is None else plant.angle_states))
 
 
-def _panels(found: Estimate, names: tuple[str, ...], centres: np.ndarray, shown: np.ndarray, axes: Any) -> np.ndarray:
+def _panels(
+    found: Estimate, names: tuple[str, ...], centres: np.ndarray, shown: np.ndarray, axes: Any
+) -> np.ndarray:
     """One panel for each state, with the band ±2√P. A wide start is cut off, so that the rest can be read."""
     axes, ts = stacked_axes(axes, len(names)), np.asarray(found.ts)
     widths = 2 * np.sqrt(np.abs(np.diagonal(found.P, axis1=1, axis2=2)))
@@ -77,7 +79,9 @@ def errors(
     """Each state's error, with arguments as for `estimate`."""
     found, names, error = _unpacked(run, plant, reference)
     if np.isnan(error).all():
-        raise ValueError("There are no errors to plot. Pass a `Simulation`, or the true states as `reference`.")
+        raise ValueError(
+            "There are no errors to plot. Pass a `Simulation`, or the true states as `reference`."
+        )
     axes = _panels(found, names, np.zeros_like(error), error, axes)
     for ax, column in zip(axes, error.T):
         known = ~np.isnan(column)

@@ -1,0 +1,79 @@
+"""Run each contender in turn on the same jobs in float64, check that the answers agree, and compare times.
+
+    python -m experiments.speed [job ...] [--peers PYTHON]
+
+The peers run in an environment of their own, which is made under results/ unless --peers names one.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+from experiments.common import markdown
+
+PEER_PACKAGES = ["cd-dynamax==0.5.0", "dynamax", "filterpy"]
+PEERS = ("cd-dynamax", "dynamax", "FilterPy")
+PLAIN = ["jrobust", "vmap(diffeqsolve)"]
+LINEUPS = {
+    "motor": [*PLAIN, "jrobust, white noise on", "jrobust, matrix layout", "SciPy loop", "SIMD C, one core"],
+    "fm": PLAIN,
+    "pendulum": PLAIN,
+    "lorenz10": [*PLAIN, "jrobust, matrix layout"],
+    "lorenz40": PLAIN,
+    "256-records": ["jrobust", "cd-dynamax"],
+    "one-record": ["jrobust", *PEERS],
+}
+# The discrete-time peers cannot integrate the process noise over a sample, so they are first-order in it.
+TOLERANCES = {"dynamax": 1e-2, "FilterPy": 1e-2}
+
+
+def peer_python() -> str:
+    folder = Path("results/peers")
+    python = folder / "bin" / "python"
+    if not (folder / "installed").exists():
+        venv.create(folder, with_pip=True)
+        for package in PEER_PACKAGES:  # Asked for together, pip takes many minutes to resolve them.
+            subprocess.run([python, "-m", "pip", "install", "--quiet", package], check=True)
+        (folder / "installed").touch()
+    return str(python)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", help=", ".join(LINEUPS))
+    parser.add_argument("--peers", help="a Python that has " + ", ".join(PEER_PACKAGES))
+    arguments, rows, disagreements = parser.parse_args(), [], []
+    for job in arguments.jobs or LINEUPS:
+        with tempfile.TemporaryDirectory() as folder:
+
+            def work(python: str, contender: str, job: str = job, folder: str = folder) -> str:
+                command = [python, "-m", "experiments.speed.worker", job, contender, f"{folder}/inputs.npz"]
+                return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+            work(sys.executable, "inputs")
+            ours = None
+            for name in LINEUPS[job]:
+                python = (arguments.peers or peer_python()) if name in PEERS else sys.executable
+                found = json.loads(work(python, name).splitlines()[-1])
+                ours, comparable = ours or found["ns"], "noise" not in name
+                if comparable and not found["error"] <= TOLERANCES.get(name, 1e-5):
+                    disagreements.append(f"{name} on {job}")
+                error = f"{found['error']:.0e}" if comparable else ""
+                times = f"{found['ns']:,.0f}", f"{found['ns'] / ours:,.2f}", error, f"{found['compile']:.1f}"
+                rows.append([job, name, *times, f"{found['megabytes']:.0f}"])
+                print(*rows[-1], sep="  ", file=sys.stderr)
+    print(
+        markdown(
+            ["Job", "Contender", "ns per step", "Time over jrobust's", "Error", "Compile, s", "Peak MB"], rows
+        )
+    )
+    if disagreements:
+        sys.exit(f"The answers disagree: {', '.join(disagreements)}.")
+
+
+if __name__ == "__main__":
+    main()

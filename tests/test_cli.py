@@ -1,0 +1,97 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jrobust
+from jrobust._cli.main import main
+
+MODEL = """
+import jrobust
+plant = jrobust.Plant(lambda t, x, u, p: u - x, lambda t, x, u, p: x, 1, n_inputs=1,
+                      state_names=["=level"], input_names=["flow"], output_names=["gauge"])
+filters = {"hinf": jrobust.ExtendedHInfFilter(plant, 1, 0.1, 5), "bad": jrobust.ExtendedHInfFilter(plant, 1, 0.1, 0.01)}
+scenario = jrobust.Scenario(plant, t1=2, dt=0.1, x0=jrobust.Normal(), x0_hat=[0], P0=1, v=jrobust.WhiteNoise(0.1))
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(MODEL)
+    rows = [
+        f"{1.7e9 + k / 10:.1f};1;{np.sin(k / 9):.3f};{np.sin(k / 9):.2f}".replace(".", ",") for k in range(40)
+    ]
+    (tmp_path / "log.csv").write_text("\r\n".join(["Time (s);Flow;Gauge;true", *rows]), encoding="utf-16")
+
+    def run(command):
+        return main([*command.split(), "--no-cache"]), *capsys.readouterr()
+
+    return run
+
+
+def test_study_prints_a_table_and_writes_its_files(run, tmp_path):
+    status, out, err = run("study model.py --draws 40 --json s.json --out s.npz --plot s.png")
+    assert status == 0 and "Simulating" in err and "40 × riccati_escape" in out
+    summary = json.loads((tmp_path / "s.json").read_text())["filters"]
+    assert summary["hinf"]["worst"] == jrobust.load_study("s.npz")["hinf"].error_energy.max()
+    assert summary["bad"]["worst"] is None and (tmp_path / "s.png").read_bytes()[1:4] == b"PNG"
+
+
+def test_tune_on_a_log_then_filter_it_as_python_would(run, tmp_path):
+    assert run("tune model.py --log log.csv --over Q --steps 3 --out t.npz --plot t.png")[0] == 0
+    status, out, _ = run("filter model.py log.csv --tuned t.npz --out e.csv --plot e.png")
+    assert (
+        status == 0
+        and "not a covariance" in out
+        and (tmp_path / "t.png").exists()
+        and (tmp_path / "e.png").exists()
+    )
+    exec(MODEL, model := {})
+    filter = jrobust.load_tuned("t.npz", model["filters"]["hinf"]).filter
+    expected = jrobust.estimate(filter, jrobust.read_log("log.csv", filter.plant).samples(), x0=[0], P0=1)
+    table = pd.read_csv("e.csv")
+    assert filter.Q != 1 and not table.columns[1].startswith("=")
+    np.testing.assert_allclose(table.iloc[:, 1], expected.x[:, 0], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("study nothing", "neither a file nor one of fm"),
+        ("study broken.py", "broken.py, line 2: NameError"),
+        ("study model.py --filters other", "It has hinf, bad"),
+        ("study model.py --draws 0", "n_draws"),
+        ("study model.py --json model.py", "model.py"),
+        ("study model.py --plot s.doc", "picture's suffix"),
+        ("filter model.py log.csv --out log.csv", "log.csv"),
+        ("filter model.py absent.csv", "No such file"),
+        ("filter model.py log.csv --outputs other", "other"),
+        ("filter model.py log.csv --filter bad --out e.csv", "Raise gamma"),
+    ],
+)
+def test_errors_are_plain_and_lose_nothing(run, tmp_path, command, message):
+    (tmp_path / "broken.py").write_text("import jrobust\nplant = missing\n")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, _, err = run(command)
+    assert status == 1 and message in err and "Traceback" not in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_help_loads_no_jax_and_the_library_loads_nothing_heavy():
+    script = """
+import os, sys
+from jrobust._cli.main import make_parser
+make_parser().format_help()
+assert "jax" not in sys.modules
+import jax, jrobust
+settings = dict(jax.config.values), dict(os.environ)
+for name in ("estimate", "monte_carlo", "tune", "problems", "robust_h2_filter", "read_log"):
+    getattr(jrobust, name)
+assert not {"cvxpy", "matplotlib", "pandas"} & sys.modules.keys()
+assert all(jax.config.values[name] == value for name, value in settings[0].items()) and os.environ == settings[1]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
