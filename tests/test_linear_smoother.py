@@ -68,7 +68,7 @@ def test_both_filters_and_their_combination_match_the_equations():
     assert_allclose(found.P, share @ Qb, atol=5e-6)
 
 
-@pytest.mark.parametrize("spacing, P0", [(0.01, ZERO), (0.2, np.eye(2)), (3.0, ZERO)])
+@pytest.mark.parametrize("spacing, P0", [(0.01, ZERO), (0.2, np.eye(2)), (3.0, ZERO), (0.2, 1e5 * np.eye(2))])
 def test_h2_smoother_is_rauch_tung_striebel(spacing, P0):
     plant, record = rich_plant(), rich_record(spacing, gaps=True)
     found = smooth(RobustHInfSmoother(plant, np.inf), Samples(*record), x0=X0, P0=P0, **QUICK)
@@ -88,6 +88,13 @@ def test_two_filters_on_samples_agree_with_rauch_tung_striebel():
     xf, Qf, xb, Qb = map(np.array, (found.forward.x, found.forward.P, found.backward.x, found.backward.P))
     combined = xf + np.einsum("kij,kj->ki", Qf @ np.linalg.inv(Qf + Qb), xb - xf)
     assert_allclose(combined[:10], kalman_and_rts(plant, record, X0, np.eye(2))[1][0][:10], atol=1e-5)
+
+
+def test_h2_smoother_keeps_its_accuracy_in_float32():
+    with jax.enable_x64(False):
+        found, gain = sinusoid(RobustHInfSmoother(paper_plant(), np.inf))
+    assert found.x.dtype == np.float32
+    assert abs(gain - (-2.222222 - 3.333333j)) < 1e-3
 
 
 def scalar_plant():

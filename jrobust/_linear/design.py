@@ -53,7 +53,8 @@ def steady_least_gamma(
 ) -> float:
     """The least γ at which the forward and the backward filter exist in steady state, by bisection.
 
-    The result is feasible, and within a millionth of the limit. If no γ works, an `EstimationError` says why.
+    The result is feasible, and within a few millionths of the limit unless y barely sees some mode. If no γ
+    works, an `EstimationError` says why.
 
     Args:
         plant: The plant.

@@ -120,7 +120,7 @@ class RobustHInfFilter(AbstractRobustHInf, AbstractRiccatiFilter):
 
     def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
         if self.steady and measurement is None:
-            return _Fixed(self.plant, self.terms(t, x, u, None)).rates(t, x, P, u, None)
+            return FixedTerms(self.plant, self.terms(t, x, u, None)).rates(t, x, P, u, None)
         return super().rates(t, x, P, u, measurement)
 
     def update(
@@ -134,7 +134,7 @@ class RobustHInfFilter(AbstractRobustHInf, AbstractRiccatiFilter):
             assert terms.S is not None
             explained = terms.S @ solve(terms.R, terms.S.T)
             P = restore_positivity(P - explained) + explained
-        return _Fixed(self.plant, terms).update(t, x, P, u, measurement)
+        return FixedTerms(self.plant, terms).update(t, x, P, u, measurement)
 
     @property
     def _prepared(self) -> Preparation:
@@ -145,7 +145,7 @@ class RobustHInfFilter(AbstractRobustHInf, AbstractRiccatiFilter):
         return self.preparation
 
 
-class _Fixed(AbstractRiccatiFilter):
+class FixedTerms(AbstractRiccatiFilter):
     """The engine's equations on terms that have been evaluated already."""
 
     plant: LinearPlant

@@ -1,7 +1,7 @@
 """The two-filter smoother of Blanco, Neveux and Thomas, "H∞ smoothing for continuous uncertain systems"."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,6 @@ from .._algebra.dense import inverse, product, symmetric
 from .._algebra.solution import first_failure
 from .._engine.adaptive import where
 from .._engine.filter import AbstractSmoother
-from .._engine.fixed_point import smooth_estimate
 from .._engine.integrator import Integrator
 from .._engine.recorded import after_preparing, intervals, run_intervals, state_before
 from .._engine.solution import Estimate
@@ -24,8 +23,20 @@ from .._model.records import AbstractRecord
 from .._results import RESULTS, is_traced
 from .backward import run_backward
 from .base import AbstractRobustHInf
+from .h2_pass import h2_pass
 from .robust_filter import Constant, Preparation, RobustHInfFilter
-from .steady import first_of, steady_state, steady_weight
+from .steady import first_of, steady_state, steady_weights
+
+
+class _Ends(NamedTuple):
+    """The prepared forward filter, and the weights from which the passes start."""
+
+    filter: RobustHInfFilter
+    result: RESULTS
+    Qf: Square
+    Qb: Square
+    has_Qb: Bool[Array, ""]
+    reference: Square
 
 
 class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
@@ -34,13 +45,13 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
     The estimate has the two filters in `.forward` and `.backward`. The backward one starts from the forward
     one's last estimate, so the smoother ends on that. Its row k uses only what comes after `ts[k]`.
 
-    With `gamma=inf` this is the H2 smoother. It then comes from the Rauch–Tung–Striebel recursion, which is
-    exact up to the end of the record and also serves plants and gaps that no backward filter can.
+    With `gamma=inf` this is the H2 smoother. It then uses the backward information from zero, which is exact
+    up to the end of the record and also serves plants and gaps that `.backward` cannot.
 
     The arguments are those of `RobustHInfFilter`. With `steady=True` both filters start in steady state.
     """
 
-    # A smoother that is built with a finite gamma is spared compiling the recursion.
+    # A smoother that is built with a finite gamma is spared compiling the H2 pass.
     may_be_h2: bool = eqx.field(static=True)
     smooths: ClassVar[bool] = True
 
@@ -58,7 +69,7 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
         self.may_be_h2 = is_traced(gamma) or math.isinf(gamma)
 
     def smooth(self, record: AbstractRecord, x0: State, P0: Square, integrator: Integrator) -> Estimate:
-        filter, prepared, Qf, Qb, has_Qb = self._ends(record.ts[0], record.ts[-1], P0)
+        filter, prepared, Qf, Qb, has_Qb, reference = self._ends(record.ts[0], record.ts[-1], P0)
         state = after_preparing(state_before(record, self.plant, x0, Qf), prepared)
         rows = intervals(record, state)
         forward = run_intervals(filter, rows, state, None, integrator)
@@ -67,8 +78,8 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
 
         outcome = _combined(forward, backward)
         if self.may_be_h2:
-            h2 = smooth_estimate(filter, record, forward, integrator)
-            outcome = where(jnp.isinf(self.gamma), (h2.x, h2.P, h2.result, h2.t_fail), outcome)
+            h2 = h2_pass(filter, rows, forward, reference, integrator)
+            outcome = where(jnp.isinf(self.gamma), h2, outcome)
         x, P, result, t_fail = outcome
         t_fail = jnp.where(forward.result == RESULTS.successful, t_fail, forward.t_fail)
         result = first_of(forward.result, result)
@@ -76,22 +87,23 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
         x, P, z = (jnp.where(result == RESULTS.successful, rows, jnp.nan) for rows in (x, P, z))
         return Estimate(record.ts, x, P, z, result, t_fail, forward=forward, backward=backward)
 
-    def _ends(
-        self, t0: Time, t1: Time, P0: Square
-    ) -> tuple[RobustHInfFilter, RESULTS, Square, Square, Bool[Array, ""]]:
-        """The prepared forward filter and its result, `Qf(t0)`, and `Qb(t1)` with whether there is one."""
+    def _ends(self, t0: Time, t1: Time, P0: Square) -> _Ends:
         filter = RobustHInfFilter(
             self.plant, self.gamma, self.epsilon, shared=self.shared, max_panels=self.max_panels
         )
         if self.steady:
             state = steady_state(self.scaled, self.gamma)
             filter = filter.prepared_with(Preparation(t0, Constant(state.X)))
-            return filter, state.forward, state.Qf, state.Qb, state.both == RESULTS.successful
+            return _Ends(
+                filter, state.forward, state.Qf, state.Qb, state.both == RESULTS.successful, state.Qf
+            )
         filter, result = filter.prepare(t0, t1)
         result = RESULTS.where(filter.is_valid(), result, RESULTS.invalid_input)
         # The steady Qb for γ = ∞ is below that for any other γ, so it never brings an escape forward.
         zeros = jnp.zeros_like(P0)
-        return filter, result, P0, *steady_weight(self.scaled.auxiliary_at(t1, zeros), zeros, -1)
+        (Qf, Qb), exist = steady_weights(self.scaled.auxiliary_at(t1, zeros), zeros)
+        shrink = jnp.where(jnp.trace(P0) < jnp.trace(Qf), jnp.trace(P0) / jnp.trace(Qf), 1)
+        return _Ends(filter, result, P0, Qb, exist[1], lax.stop_gradient(shrink) * Qf)
 
 
 def _combined(forward: Estimate, backward: Estimate) -> tuple[Array, Array, RESULTS, Time]:

@@ -57,14 +57,15 @@ def steady_X(scaled: ScaledPlant) -> tuple[Square, RESULTS]:
     return jnp.where(exists, solution.X, 0), first_failure((exists, RESULTS.uncertainty_riccati_failed))
 
 
-def steady_weight(auxiliary: Auxiliary, M: Square, direction: Array | int) -> tuple[Square, Bool[Array, ""]]:
-    """`Qf` for the `direction` 1 and `Qb` for −1, and whether it exists: `±(Ã Q + Q Ã') − Q S Q + W = 0`."""
+def steady_weights(auxiliary: Auxiliary, M: Square) -> tuple[Float[Array, "2 n n"], Bool[Array, " 2"]]:
+    """`Qf` and `Qb`, and whether each exists: `±(Ã Q + Q Ã') − Q S Q + W = 0`."""
     A, B, C, D = auxiliary
     V = inverse(product(D, D.T))
     V = jnp.where(jnp.isfinite(V), V, 0)
     explained = product(B, D.T, V)
-    A, B = direction * (A - product(explained, C)), B - product(explained, D)
-    return _positive_solution(A, symmetric(product(C.T, V, C) - M), symmetric(product(B, B.T)))
+    A, B = A - product(explained, C), B - product(explained, D)
+    S, W = symmetric(product(C.T, V, C) - M), symmetric(product(B, B.T))
+    return lax.map(lambda A: _positive_solution(A, S, W), jnp.stack([A, -A]))
 
 
 def _positive_solution(A: Square, S: Square, W: Square) -> tuple[Square, Bool[Array, ""]]:
@@ -94,7 +95,7 @@ def _is_definite(M: Square) -> Bool[Array, ""]:
 def steady_state(scaled: ScaledPlant, gamma: Float[Array, ""]) -> SteadyState:
     X, absorbed = steady_X(scaled)
     auxiliary, M = scaled.auxiliary_at(zero(), X), penalty(scaled.plant, gamma)
-    (Qf, Qb), exist = lax.map(lambda sign: steady_weight(auxiliary, M, sign), jnp.array([1.0, -1.0]))
+    (Qf, Qb), exist = steady_weights(auxiliary, M)
     usable = first_failure(
         ((gamma > 0) & (scaled.epsilon is None or scaled.epsilon > 0), RESULTS.invalid_input),
         (scaled.has_regular_noise(zero()), RESULTS.singular_weight),
