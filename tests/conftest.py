@@ -2,8 +2,10 @@ import os
 from pathlib import Path
 
 import jax
+import matplotlib
 import pytest
 
+matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

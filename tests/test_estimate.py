@@ -217,3 +217,43 @@ def test_float32_keeps_P_symmetric_and_positive():
     assert P.dtype == np.float32 and found.result == RESULTS.successful
     assert (P.mT == P).all() and np.linalg.eigvalsh(P.astype(float)).min() > 0
     close(found.x[-1], [2 * ts[-1], 2], atol=1e-2)
+
+
+def test_a_forcing_in_step_with_the_samples_is_still_resolved():
+    plant = jrobust.Plant(lambda t, x, u, p: jnp.cos(2 * np.pi * 60 * t)[None], lambda t, x, u, p: x, 1)
+    record = Samples([0, 0.1, 0.2], np.full(3, np.nan))
+    close(jrobust.estimate(jrobust.ExtendedKalmanFilter(plant, 1, 1), record, x0=[0], P0=1).x, 0, atol=1e-8)
+
+
+def test_the_smoothers_gradient_is_finite_with_gaps_in_a_signal():
+    plant, ys = linear_plant([[-1]], [[1]]), [np.nan, 1, 2, np.nan, 1, 0]
+
+    def loss(Q):
+        found = jrobust.smooth(
+            jrobust.ExtendedKalmanFilter(plant, Q, 1), Signal(np.arange(6), ys), x0=[0], P0=0
+        )
+        return found.x.sum()
+
+    assert jax.grad(loss)(2.0) == pytest.approx(float(loss(2.001) - loss(1.999)) / 0.002, rel=1e-5)
+
+
+def test_jit_may_close_over_everything():
+    filter, record, (x, _), *_ = random_case(0)
+    close(jax.jit(lambda: jrobust.estimate(filter, record, **START).x)(), x, atol=1e-5)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_smoothing_survives_a_nearly_singular_P(x64):
+    # One noise drives three modes from a known start, so P is singular at first and ill-conditioned after.
+    A, G, C, ts = (
+        np.diag([-1.0, -2, -3]),
+        np.array([[25.0], [25], [-25]]),
+        np.array([[-1, 2, 1.0]]),
+        np.arange(2001) / 100,
+    )
+    at = lambda s: C @ np.linalg.solve(s * np.eye(3) - A, G)
+    wiener = np.sum(np.linalg.solve(1j * np.eye(3) - A, G)) * at(-1j).item() / (1 + abs(at(1j).item()) ** 2)
+    with jax.enable_x64(x64):
+        filter = jrobust.ExtendedKalmanFilter(linear_plant(A, C, G=G), 1, 1)
+        found = jrobust.smooth(filter, Signal(ts, np.sin(ts)), x0=[0, 0, 0], P0=0)
+    close(np.sum(np.asarray(found.x), 1)[900:1100], (wiener * np.exp(1j * ts[900:1100])).imag, atol=1e-3)

@@ -25,7 +25,9 @@ def flat(ts):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, FIXED, {"solver": diffrax.Tsit5()}], ids=["default", "fixed", "adaptive"]
+    "options",
+    [{}, FIXED, {"solver": diffrax.Tsit5()}, {"rtol": 1e-12}],
+    ids=["default", "fixed", "adaptive", "tight"],
 )
 def test_an_escape_is_timed_even_where_a_fixed_step_would_jump_it(options):
     found = jrobust.estimate(escaping(0.5), flat([0, 0.1, 5]), x0=[0], P0=1, throw=False, **options)

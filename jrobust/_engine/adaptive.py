@@ -21,8 +21,10 @@ from .system import Joint, Progress, System
 
 T = TypeVar("T")
 _TERM = diffrax.ODETerm(lambda elapsed, y, system: system.rates(elapsed, y))
-# A pole shows as a run of steps that are tiny against the time elapsed, while the state keeps growing.
-_TINY_STEP, _GROWTH, _STEPS_TO_CONFIRM = 1e-5, 1.005, 24
+# A pole shows as a run of shrinking steps, in which the state doubles in a tiny share of the time elapsed.
+_IMMINENT, _STEPS_TO_CONFIRM = 1e-5, 12
+# A share of the interval that is no simple fraction, so that a periodic forcing cannot hide between the stages.
+_FIRST_STEP = 0.381966
 
 
 class _Cursor(NamedTuple):
@@ -61,7 +63,8 @@ def _step(system: _Equation, y: Joint, start: Array, end: Array) -> tuple[Joint,
 
 def _target(system: _Equation, cursor: _Cursor) -> Float[Array, ""]:
     """Where the next step ends, stretched a little so as not to leave a sliver."""
-    length = lax.stop_gradient(cursor.progress.step / system.span)
+    step = cursor.progress.step
+    length = lax.stop_gradient(jnp.where(step < jnp.inf, step / system.span, _FIRST_STEP))
     return jnp.where(cursor.fraction + 1.05 * length >= 1, 1, cursor.fraction + length)
 
 
@@ -80,7 +83,8 @@ def _attempt(system: _Equation, cursor: _Cursor, integrator: Integrator) -> _Cur
     elapsed, attempts, unfinished = fraction * span, cursor.attempts + 1, fraction < 1
 
     magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(y.P).sum() + jnp.abs(y.truth).sum()
-    crawling = (dt < _TINY_STEP * elapsed) & (magnitude(y1) > _GROWTH * magnitude(y0))
+    growth = magnitude(y1) - magnitude(y0)
+    crawling = (_IMMINENT * elapsed * growth > dt * magnitude(y0)) & (factor < 1.01)
     crawled = jnp.where(accepted, jnp.where(crawling, cursor.crawled + 1, 0), cursor.crawled)
     info, exhausted = jnp.finfo(dt.dtype), attempts >= integrator.max_steps
     if integrator.budget is not None:

@@ -1,5 +1,6 @@
 """`estimate` and `smooth`: check the arguments, run, and report."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -18,11 +19,11 @@ from .._model.arguments import (
     with_array_leaves,
 )
 from .._model.records import AbstractRecord, Samples
-from .._results import is_traced, raise_on_failure
+from .._results import RESULTS, is_traced, raise_on_failure
 from .filter import AbstractFilter, AbstractSmoother, Estimator, check_estimator
 from .fixed_point import smooth_estimate
 from .integrator import Integrator, SolverOptions, make_integrator
-from .recorded import filter_record, state_before
+from .recorded import after_preparing, intervals, run_intervals, state_before
 from .riccati import AbstractRiccatiFilter
 from .solution import Estimate, FilterState
 
@@ -146,12 +147,17 @@ def run_estimator(
     integrator: Integrator,
     smoothing: bool = False,
 ) -> Estimate:
-    if not isinstance(first, FilterState):
-        first = state_before(record, estimator.plant, first[0], weight_matrix(first[1], len(first[0])))
+    state = first
+    if not isinstance(state, FilterState):
+        state = state_before(record, estimator.plant, state[0], weight_matrix(state[1], len(state[0])))
     if isinstance(estimator, AbstractSmoother):
-        return estimator.smooth(record, first.x, first.P, integrator)
-    forward = filter_record(estimator, record, first, gate, integrator)
+        return estimator.smooth(record, state.x, state.P, integrator)
+    filter, prepared = estimator.prepare(state.t, record.ts[-1])
+    if not isinstance(first, FilterState):
+        state = dataclasses.replace(state, P=filter.initial_P(state.P))
+    state = after_preparing(state, RESULTS.where(estimator.is_valid(), prepared, RESULTS.invalid_input))
+    forward = run_intervals(filter, intervals(record, state), state, gate, integrator)
     if not smoothing:
         return forward
-    assert isinstance(estimator, AbstractRiccatiFilter)
-    return smooth_estimate(estimator.prepare(first.t, record.ts[-1])[0], record, forward, integrator)
+    assert isinstance(filter, AbstractRiccatiFilter)
+    return smooth_estimate(filter, record, forward, integrator)

@@ -76,6 +76,14 @@ class AbstractFilter(eqx.Module):
         """Do what must precede a run over `[t0, t1]`. A stream has no known end, and passes None."""
         return self, RESULTS.successful
 
+    def initial_P(self, P0: Square) -> Square:
+        """The `P` with which a prepared filter starts."""
+        return P0
+
+    def starting_at(self, t: Time) -> Self:
+        """A filter that was prepared for a stream, told that a sample at `t` would be its first."""
+        return self
+
     def algebraic_P(self, t: Time, x: State, u: Input, spacing: Time | None) -> tuple[Square, RESULTS]:
         """For a filter that does not integrate `P`, its value and whether it exists."""
         return jnp.zeros((self.order, self.order)), RESULTS.successful

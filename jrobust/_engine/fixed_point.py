@@ -62,12 +62,14 @@ def smooth_estimate(
 
     def link(item: tuple[RecordedInterval, State, Square]) -> tuple[Any, ...]:
         row, x, P = item
-        state = dataclasses.replace(template, x=jnp.tile(x, 2), P=jnp.tile(P, (2, 2)), step=row.t1 - row.t0)
+        state = dataclasses.replace(
+            template, x=jnp.pad(x, (0, n)), P=jnp.tile(P, (2, 2)), step=jnp.full_like(row.t0, jnp.inf)
+        )
         pair = run_intervals(
             _WithFrozenCopy(filter), jax.tree.map(lambda a: a[None], row), state, None, integrator
         )
-        (x_end, x_start), P = jnp.split(pair.x[0], 2), pair.P[0]
-        return x_start, P[n:, n:], x_end, P[:n, :n], P[n:, :n] @ _inverse(P[:n, :n]), pair.result, pair.t_fail
+        P_end, cross, P_start = pair.P[0, :n, :n], pair.P[0, n:, :n], pair.P[0, n:, n:]
+        return pair.x[0, n:], P_start - P, cross @ _inverse(P_end), pair.result, pair.t_fail
 
     # The intervals are independent, so they run side by side. Padding keeps to one compiled block size.
     count, block = len(rows.t0), min(_BLOCK, len(rows.t0))
@@ -77,13 +79,15 @@ def smooth_estimate(
     *links, results, t_fails = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], blocks)
 
     def back(later: tuple[State, Square], link: list[Array]) -> tuple[Any, Any]:
-        x_start, P_start, x_end, P_end, J = link
-        P = P_start + J @ (later[1] - P_end) @ J.T
-        smoothed = x_start + J @ (later[0] - x_end), (P + P.T) / 2
-        return smoothed, smoothed
+        # Summing changes, and not estimates, keeps the error of integration out of the recursion.
+        dx, dP, J = link
+        changes = dx + J @ later[0], dP + J @ later[1] @ J.T
+        return changes, later
 
-    _, (x, P) = jax.lax.scan(back, (forward.x[-1], forward.P[-1]), links, reverse=True)
-    x, P = jnp.concatenate([x, forward.x[-1:]]), jnp.concatenate([P, forward.P[-1:]])
+    unchanged = jnp.zeros(n), jnp.zeros((n, n))
+    earliest, later = jax.lax.scan(back, unchanged, links, reverse=True)
+    dx, dP = (jnp.concatenate([first[None], rest]) for first, rest in zip(earliest, later))
+    x, P = forward.x + dx, forward.P + (dP + dP.mT) / 2
     first = jnp.argmax(results != RESULTS.successful)
     result, z = jax.tree.map(lambda codes: codes[first], results), jax.vmap(filter.output)(record.ts, x)
     return dataclasses.replace(forward, x=x, P=P, z=z, result=result, t_fail=t_fails[first], forward=forward)

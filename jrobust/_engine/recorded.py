@@ -137,15 +137,3 @@ def run_intervals(
 def after_preparing(state: FilterState, result: RESULTS) -> FilterState:
     result = RESULTS.where(state.result == RESULTS.successful, result, state.result)
     return dataclasses.replace(state, result=result)
-
-
-def filter_record(
-    filter: AbstractFilter,
-    record: AbstractRecord,
-    state: FilterState,
-    gate: Array | None,
-    integrator: Integrator,
-) -> Estimate:
-    prepared, result = filter.prepare(state.t, record.ts[-1])
-    result = RESULTS.where(filter.is_valid(), result, RESULTS.invalid_input)
-    return run_intervals(prepared, intervals(record, state), after_preparing(state, result), gate, integrator)

@@ -69,7 +69,9 @@ class Stream:
         def step(state: FilterState, row: Array) -> tuple[FilterState, StepInfo]:
             t, y, u = jnp.split(row, [1, 1 + self._outputs])
             record = (Signal if continuous else Samples)(t, y[None], u[None])
-            rows = run_intervals(self._filter, intervals(record, state), state, limits, integrator)
+            rows = run_intervals(
+                self._filter.starting_at(state.t), intervals(record, state), state, limits, integrator
+            )
             assert rows.state is not None
             info = StepInfo(rows.z, rows.innovations, rows.innovation_covariances, rows.rejected)
             return rows.state, jax.tree.map(lambda column: column[0], info)
@@ -90,7 +92,9 @@ class Stream:
         t0 = as_shaped(t0, "t0", ())
         u = as_shaped(np.zeros(self._inputs) if u is None else u, "u", (self._inputs,))
         interval = as_positive(1.0 if spacing is None else spacing, "spacing")
-        state = initial_state(self._filter.plant, t0, x0, weight_matrix(P0, len(x0)), interval, u)
+        state = initial_state(
+            self._filter.plant, t0, x0, self._filter.initial_P(weight_matrix(P0, len(x0))), interval, u
+        )
         if spacing is None and not self._continuous and not is_traced(state) and self._uses_spacing(state):
             raise ValueError(
                 "This filter weighs a sample by the time it stands for. Pass `spacing=` to `init`."

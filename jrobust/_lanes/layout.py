@@ -75,14 +75,17 @@ def _loops_as_functions(run: Callable[..., list[Array]], args: Sequence[Array]) 
 
 
 def _as_function(loop: Callable[..., list[Array]], operands: list[Array]) -> list[Array]:
-    """XLA aborts if such a function has an argument that it never reads, so each is also a result."""
+    """XLA aborts if such a function has an argument that it never reads, so each is also a result.
+
+    The barriers stop it from moving constants in, or pruning those results.
+    """
     filled = {i: operand for i, operand in enumerate(operands) if jnp.size(operand)}
 
     def function(filled: dict[int, Array]) -> Any:
         arguments = [filled[i] if i in filled else jnp.zeros_like(a) for i, a in enumerate(operands)]
         return jax.lax.optimization_barrier((*loop(*arguments), filled))
 
-    first, *rest = jax.jit(function)(filled)
+    first, *rest = jax.jit(function)(jax.lax.optimization_barrier(filled))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return list(jax.lax.optimization_barrier((first, *rest))[:-1])
 

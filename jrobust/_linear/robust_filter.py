@@ -98,6 +98,12 @@ class RobustHInfFilter(AbstractRobustHInf, AbstractRiccatiFilter):
             lambda self: self.preparation, self, preparation, is_leaf=lambda leaf: leaf is None
         )
 
+    def initial_P(self, P0: Square) -> Square:
+        return P0 if self._prepared.Qf is None else self._prepared.Qf
+
+    def starting_at(self, t: Time) -> Self:
+        return self.prepared_with(self._prepared._replace(start=t))
+
     def auxiliary_at(self, t: Time) -> Auxiliary:
         return self.scaled.auxiliary_at(t, self._prepared.X(t))
 

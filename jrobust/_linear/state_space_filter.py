@@ -57,6 +57,7 @@ class StateSpaceFilter(AbstractFilter):
     def update(
         self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
     ) -> tuple[State, Square, Innovation]:
+        assert measurement.spacing is not None
         k, m = self.B.shape
         # The corner of this exponential is the response to a unit input held for the spacing.
         joined = jnp.block([[self.A, self.B], [jnp.zeros((m, k + m))]])

@@ -24,6 +24,12 @@ def float_type() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+def _concrete(array: np.ndarray) -> Array:
+    """A JAX array whose values stay known under jit, so that they can still be checked."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array.astype(float_type()))
+
+
 def as_array(value: Any, name: str, *, finite: bool = True) -> Float[Array, "..."]:
     """`value` as a real array of the working precision."""
     if is_traced(value):
@@ -36,7 +42,7 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Float[Array, "...
         raise TypeError(f"`{name}` must hold real numbers, but it is {value!r:.80}.")
     if finite and not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite, but it holds NaN or infinity.")
-    return jax.device_put(array.astype(float_type()))
+    return _concrete(array)
 
 
 def as_shaped(value: Any, name: str, shape: Sequence[int | None], *, finite: bool = True) -> Array:
@@ -107,7 +113,7 @@ def as_weight(value: Any, name: str, size: int | None, *, definite: bool = False
             f"`{name}` must be positive {'definite' if definite else 'semidefinite'}, but its least "
             f"eigenvalue is {np.linalg.eigvalsh(matrix).min():.3g}.{remedy}"
         )
-    return jax.device_put(((matrix + matrix.T) / 2).astype(float_type())) if weight.ndim == 2 else weight
+    return _concrete((matrix + matrix.T) / 2) if weight.ndim == 2 else weight
 
 
 def weight_matrix(weight: Weight, size: int) -> Float[Array, "size size"]:
@@ -136,7 +142,7 @@ def with_array_leaves(tree: T) -> T:
         if isinstance(leaf, float) or (eqx.is_inexact_array(leaf) and not jnp.iscomplexobj(leaf)):
             if isinstance(leaf, jax.Array):
                 return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)
-            return jax.device_put(np.asarray(leaf, dtype))
+            return _concrete(np.asarray(leaf))
         return leaf
 
     return jax.tree.map(convert, tree)

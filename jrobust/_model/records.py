@@ -46,7 +46,7 @@ class Signal(AbstractRecord):
 
     Args:
         ts: Increasing times, evenly spaced or not.
-        ys: One row per time. A NaN switches its channel off over the intervals on both sides.
+        ys: One row per time, or a flat array for one channel. A NaN switches its channel off over the intervals on both sides.
         us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
     """
 
@@ -59,7 +59,7 @@ class Samples(AbstractRecord):
 
     Args:
         ts: Increasing times, evenly spaced or not.
-        ys: One row per time. NaN marks a missing channel.
+        ys: One row per time, or a flat array for one channel. NaN marks a missing channel.
         us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
     """
 
@@ -70,8 +70,8 @@ class Samples(AbstractRecord):
 def _as_columns(values: Any, name: str, length: int, *, finite: bool) -> Float[Array, "T channels"]:
     array = as_array(values, name, finite=finite)
     if array.shape == (length,):
-        raise ValueError(
-            f"`{name}` must have shape ({length}, channels). For one channel use {name}[:, None]."
+        return as_array(
+            array[:, None] if is_traced(array) else np.asarray(array)[:, None], name, finite=False
         )
     check_shape(array.shape, name, (length, None))
     return array

@@ -109,6 +109,15 @@ def check_pairing(filters: dict[str, Any], scenario: Any) -> None:
             raise ValueError(
                 f"The plant of `{name}` has {sizes(model)}, but the scenario's has {sizes(true)}."
             )
+        if (
+            isinstance(filter, AbstractSmoother)
+            and scenario.sample_period
+            and not scenario.grid().sampled[:-1].all()
+        ):
+            raise ValueError(
+                f"`{name}` is a smoother, which is judged at the samples. Set `dt`, and the period of each held "
+                "signal, to a multiple of `sample_period`."
+            )
     needed = max(true.n_states, *map(_order, filters.values()))
     if scenario.n_estimated != needed:
         raise ValueError(
@@ -143,7 +152,12 @@ def run_draw(
     n_integrands: int = 0,
 ) -> Outcome:
     prepared, result = filter.prepare(jnp.zeros(()), jnp.asarray(grid.t1[-1]))
-    first = start(draw.x0_hat[: filter.order], initial_P(filter, scenario), draw.x0, 1 + n_integrands)
+    first = start(
+        draw.x0_hat[: filter.order],
+        prepared.initial_P(initial_P(filter, scenario)),
+        draw.x0,
+        1 + n_integrands,
+    )
     first = first.failing(~(filter.is_valid() & is_weight(scenario.P0)), RESULTS.invalid_input)
     course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
     return run(prepared, course, first.failing(jnp.array(True), result), integrator)

@@ -20,6 +20,7 @@ from .worst_case import Attacked, ascend
 Theta = Float[np.ndarray, " parameters"]
 _ATTACKERS, _ATTACK_STEPS = 16, 3
 _SCOUTING_DRAWS, _MOST_ROUNDS = 128, 10
+_RUIN, _MOST_RETREATS, _MOST_FRAGILE, _MARGIN = 3, 4, 32, 0.05
 
 
 class Standing(NamedTuple):
@@ -45,15 +46,18 @@ class Trainer:
     attacked: Attacked | None
 
     def __post_init__(self) -> None:
-        self.hard, self._drawn = np.zeros(0, np.int32), 0
+        self.hard = self.fragile = np.zeros(0, np.int32)
+        self._drawn, self._worst = 0, np.inf
         self.attacks = None if self.attacked is None else self.attacked.starts(_ATTACKERS)
 
     def next_cases(self) -> np.ndarray:
+        # Fragile draws would bias a mean, but a maximum should keep them in sight.
+        kept = np.union1d(self.hard, self.fragile) if self.risk == "max" else self.hard
         fresh = self.evaluator.objective.cases(
-            self._drawn, max(self.n_draws - len(self.hard), self.n_draws // 2, 1)
+            self._drawn, max(self.n_draws - len(kept), self.n_draws // 2, 1)
         )
         self._drawn += len(fresh)
-        return np.unique(np.concatenate([self.hard, fresh]))
+        return np.union1d(kept, fresh)
 
     def best_of(
         self, thetas: Float[np.ndarray, "candidates parameters"], cases: np.ndarray
@@ -121,6 +125,7 @@ class Trainer:
             usable = order[scores.code[order] == 0]
             if not len(usable):
                 return
+            self._worst = min(scores.energy[usable[0]], 1.5 * self._worst)
             relevant = cases[usable[: n_relevant(self.risk, len(usable))]]
             self._attack(theta)
             value, gradient = self._log_risk(theta, relevant)
@@ -129,18 +134,53 @@ class Trainer:
             # No step changes a parameter by more than a factor of e, whatever the optimiser.
             previous, theta = theta, theta + np.clip(np.nan_to_num(np.asarray(updates)), -1, 1)
 
+    def _is_ruined(self, scores: Scores) -> np.ndarray:
+        """Failed, or far worse than any draw before: a filter can also lose track without failing."""
+        return scores.blamed | ((scores.code == 0) & (scores.energy > _RUIN * self._worst))
+
     def _retreat(self, theta: Theta, previous: Theta, cases: np.ndarray) -> tuple[Theta, Scores]:
-        """Shorten a step that made draws fail. If the step's start fails on them too, look around it."""
-        scores = self.evaluator.search(theta, cases)
-        if not scores.blamed.any():
-            return theta, scores
-        failing = cases[scores.blamed][:4]
-        line = previous + np.array([1, 0.5, 0.25, 0.1, 0, -0.5, -1])[:, None] * (theta - previous)
-        around = previous + np.geomspace(0.02, 0.5, 25)[:, None] * self.random.normal(size=(25, len(theta)))
-        candidates = np.vstack([line, around])
-        best = candidates[np.argmin(self.evaluator.search(candidates, failing).blamed.sum(1))]
-        retried = self.evaluator.search(best, cases)
-        return (best, retried) if retried.blamed.sum() < scores.blamed.sum() else (theta, scores)
+        """Shorten a step that ruined some draws. If its start ruins them too, look around that."""
+        line = previous + np.array([1, 0.5, 0.25, 0, -0.5, -1, -2])[:, None] * (theta - previous)
+        around = previous + np.geomspace(0.02, 0.5, 9)[:, None] * self.random.normal(size=(9, len(theta)))
+        candidates, tried, chosen = np.vstack([line, around]), {}, 0
+        counts = np.zeros(len(candidates), int)
+        while chosen not in tried and len(tried) < _MOST_RETREATS:
+            tried[chosen] = scores = self.evaluator.search(candidates[chosen], cases)
+            if not (ruined := self._is_ruined(scores)).any():
+                break
+            # A few of the ruined draws pick the next candidate, which all the draws must then confirm.
+            witnesses = cases[ruined][np.argsort(-scores.energy[ruined])[:8]]
+            self.fragile = np.union1d(self.fragile, witnesses)[-_MOST_FRAGILE:]
+            counts += self._is_ruined(self.evaluator.search(candidates, witnesses)).sum(1)
+            chosen = int(np.argmin(counts))
+        best = min(tried, key=lambda index: self._is_ruined(tried[index]).sum())
+        return candidates[best], tried[best]
+
+    def choose(self, visited: list[Theta], cases: np.ndarray) -> Theta:
+        """The best of some steps spread over the descent, moved back from any edge that is near."""
+        spread = visited[:: -max(1, len(visited) // 12)]
+        # Random draws say nothing of the progress made against the adversary.
+        candidates = (
+            spread[:1] if self.attacked is not None else [*spread, visited[0], np.zeros(self.knobs.size)]
+        )
+        theta = self.best_of(np.array(candidates), cases)[0]
+        # An optimum often lies on an edge, where the next fresh draw may be the one to fail.
+        knobs, probes = (
+            self.knobs.knobs,
+            np.union1d(self.fragile, self.hard[:16] if len(self.hard) else cases[:16]),
+        )
+        nudges = np.hstack(
+            [knob.stretch(column) for knob, column in zip(knobs, _MARGIN * np.eye(len(knobs)))]
+        )
+        for _ in range(3):
+            scores = self.evaluator.search(np.vstack([theta, theta + nudges, theta - nudges]), probes)
+            self._worst = scores.energy[0][scores.code[0] == 0].max(initial=0)
+            ruined = self._is_ruined(scores).sum(1)
+            above, below = (ruined[1:] > ruined[0]).reshape(2, -1)
+            if np.array_equal(above, below):
+                break
+            theta = theta + (below.astype(float) - above) @ nudges
+        return theta
 
     def _attack(self, theta: Theta) -> None:
         if self.attacked is not None and self.attacks is not None:

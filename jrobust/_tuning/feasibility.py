@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._engine.filter import Estimator, check_estimator
 from .._engine.integrator import SolverOptions, make_integrator
+from .._linear.base import AbstractRobustHInf
 from .._linear.design import steady_least_gamma
 from .._model.arguments import Weight, as_count, as_shaped, with_array_leaves
-from .._model.linear_plant import LinearPlant
 from .._results import RESULT_NAMES, RESULTS, EstimationError
 from .._study.scenario import Scenario
 from .batches import Evaluator, Scores
@@ -159,9 +159,9 @@ def least_gamma(
     """
     _check_has_gamma(filter)
     if scenario is None:
-        if not isinstance(filter.plant, LinearPlant) or not hasattr(filter, "steady"):
+        if not isinstance(filter, AbstractRobustHInf):
             raise TypeError("Only a linear H∞ filter has a steady state. Pass a `Scenario` or a `Recording`.")
-        return float(steady_least_gamma(filter.plant, getattr(filter, "epsilon", None)))
+        return steady_least_gamma(filter.plant, filter.epsilon, smoother=filter.smooths, shared=filter.shared)
     search = Search(filter, scenario, key, n_draws, options)
     exists = lambda gammas: search.exists(gammas, search.scale)
     bad = np.flatnonzero(~exists(_GAMMAS))

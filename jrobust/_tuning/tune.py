@@ -29,7 +29,7 @@ from .risk import Risk
 from .tuned import Comparison, Performance, Tuned
 from .worst_case import Attacked
 
-_TRAINING_SHARE, _TRAINING_RTOL, _GAMMA_MARGIN = 0.7, 1e-5, 0.05
+_TRAINING_SHARE, _TRAINING_RTOL = 0.7, 1e-5
 
 
 def tune(
@@ -110,7 +110,7 @@ def tune(
         )
 
     cases = np.union1d(trainer.next_cases(), training.cases(0, n_draws))
-    theta = _choose(trainer, [start, *thetas], cases)
+    theta = trainer.choose([start, *thetas], cases)
     tuned, P0 = knobs.member(jnp.asarray(theta, float_type()))
 
     def compare(objective: Any, cases: np.ndarray, own_P0: Weight) -> Comparison:
@@ -149,20 +149,6 @@ def _split(scenario: Any, validation: Any, attack: bool) -> tuple[Any, Any]:
     for part in parts:
         part.check_can_score()
     return parts
-
-
-def _choose(trainer: Trainer, visited: list[Theta], cases: np.ndarray) -> Theta:
-    """The best of the start and the late steps, moved off the edge of the feasible region if it is on it."""
-    knobs, late = trainer.knobs, visited[:: -max(1, len(visited) // 16)][:5]
-    # Random draws say nothing of the progress made against the adversary.
-    candidates = late[:1] if trainer.attacked is not None else [*late, visited[0], np.zeros(knobs.size)]
-    theta, reached = trainer.best_of(np.array(candidates), cases)
-    margin = np.hstack(
-        [knob.stretch(np.array([_GAMMA_MARGIN * (knob.name == "gamma")]))[0] for knob in knobs.knobs]
-    )
-    if margin.any() and trainer.best_of((theta - margin)[None], cases)[1].failures > reached.failures:
-        return theta + margin
-    return theta
 
 
 def _why_nothing_runs(trainer: Trainer, scenario: Any, key: Array, options: SolverOptions) -> EstimationError:

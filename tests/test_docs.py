@@ -1,0 +1,61 @@
+"""Every code block of the README and the manual runs."""
+
+import re
+import shlex
+from importlib.util import find_spec
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import jrobust
+from jrobust._cli.main import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+
+
+def run_command(command):
+    program, *arguments = shlex.split(command, comments=True)
+    if program == "jrobust":
+        assert main([*arguments, "--no-cache"]) == 0
+    elif arguments[:1] == ["-m"]:
+        assert find_spec(arguments[1]) or (ROOT / arguments[1].replace(".", "/")).exists()
+    else:
+        assert [program, arguments[0]] == ["pip", "install"]  # .ci/run does the installing.
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda p: p.stem
+)
+def test_the_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT)
+    names = {"__name__": "page"}
+    # Each page starts as a new process would, in float32.
+    jax.config.update("jax_enable_x64", False)
+    try:
+        for language, title, code in BLOCK.findall(page.read_text("utf-8")):
+            assert language in ("python", "sh", "text", "math", "csv"), (
+                f"A block of {language!r} would not be run."
+            )
+            if title:
+                Path(title).write_text(code, encoding="utf-8")
+            elif language == "python":
+                exec(compile(code, page.name, "exec"), names)
+            elif language == "sh":
+                for command in re.split(r"&&|\n", code.strip()):
+                    run_command(command)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+        plt.close("all")
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(
+        r"^::: jrobust\.([^_\s]\w*)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(jrobust.__all__)
+    assert all(getattr(jrobust, name).__doc__ for name in listed)

@@ -1,0 +1,66 @@
+"""The plots show the numbers that they are given."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from textbook import linear_plant
+
+import jrobust
+from jrobust import plot
+from jrobust._tuning.feasibility import FeasibleRegion
+
+SAVED = Path(__file__).parent / "saved"
+PLANT = linear_plant([[0]], [[1]], state_names=["$angle"], angle_states=[0])
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def test_estimates_errors_and_innovations():
+    filter, ys = jrobust.ExtendedKalmanFilter(PLANT, 1, 1), np.array([3.0, 3.1, 50, 3.2])
+    found = jrobust.estimate(filter, jrobust.Samples(np.arange(4), ys), x0=[3], P0=1, gate=0.99)
+    reference = np.array([[3], [np.nan], [3.2 - 2 * np.pi], [3.2 - 2 * np.pi]])
+    estimate, truth, rejected = plot.estimate(found, PLANT, reference=reference)[0].lines
+    np.testing.assert_allclose(estimate.get_ydata(), found.x[:, 0])
+    np.testing.assert_allclose(truth.get_ydata(), [3, 3.2, 3.2])
+    assert rejected.get_xdata().tolist() == [2]
+    own = plt.subplots()[1]
+    assert plot.errors(found, PLANT, reference=reference, axes=own)[0] is own
+    np.testing.assert_allclose(
+        own.lines[0].get_ydata(), truth.get_ydata() - np.asarray(found.x)[[0, 2, 3], 0]
+    )
+    assert plot.innovations(jrobust.diagnostics(filter, found)).lines[0].get_xdata().tolist() == [0, 1, 3]
+    with pytest.raises(ValueError, match="no errors to plot"):
+        plot.errors(found)
+
+
+def test_a_study_shows_its_failures():
+    ax = plot.study(jrobust.load_study(SAVED / "study-1.npz"))
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["fine", "bad\n4 failed"]
+
+
+def test_a_tuning_history():
+    tuned = jrobust.load_tuned(SAVED / "tuning-1.npz", jrobust.ExtendedKalmanFilter(PLANT, 1, 1))
+    risk, Q = plot.tuning(tuned)
+    assert np.array_equal(risk.lines[0].get_ydata(), tuned.losses) and Q.get_ylabel() == "Q"
+
+
+def test_a_feasible_region_masks_what_does_not_exist():
+    energy = np.array([[np.inf, 2], [3, 4], [np.inf, np.inf]])
+    region = FeasibleRegion(np.array([1, 10]), np.array([1, 2, 4]), "mu", np.isfinite(energy), energy, energy)
+    ax = plot.feasible_region(region)
+    assert np.array_equal(ax.collections[0].get_array().mask, np.isinf(energy)) and ax.get_ylabel() == "μ"
+
+
+def test_gain_against_frequency():
+    plant = jrobust.LinearPlant([[-1]], [[1]], [[1]], [[0]], [[1]])
+    omegas = np.array([0.1, 1, 10])
+    response = jrobust.error_response(jrobust.StateSpaceFilter(plant, [[-1]], [[0]], [[1]]), omegas)
+    np.testing.assert_allclose(plot.gain(response).lines[0].get_ydata(), (1 + omegas**2) ** -0.5)
