@@ -54,7 +54,7 @@ class RESULTS(eqx.Enumeration):
         "The weight R (for a linear plant, D D') is singular. Give every measurement some noise of its own."
     )
     inaccurate_solution = (
-        "The solution fails its residual check, because the problem is too ill-conditioned for this "
+        "The solution fails its own check, because the problem is too ill-conditioned for this "
         "precision. Use float64, or rescale the states."
     )
     uncertainty_riccati_failed = (

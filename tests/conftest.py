@@ -29,3 +29,11 @@ def compilations():
     """A list that gains an entry whenever XLA compiles."""
     _COMPILED.clear()
     return _COMPILED
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For tests whose runs are tiny, in which optimising the machine code would take most of the time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -1,8 +1,6 @@
 """Plants for the linear tests, and plain NumPy versions of the estimators to compare with."""
 
-import jax
 import numpy as np
-import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -11,14 +9,6 @@ from jrobust import LinearPlant, NormBounded
 # Matrices compile sooner than the default layout, which a few tests keep.
 QUICK = {"layout": "matrix"}
 EXACT = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-13}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def quick_compilation():
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def paper_plant(A=((-1, 0, 0), (0, -2, 0), (0, 0, -3)), C=((-1, 2, 1),), size=0.2):

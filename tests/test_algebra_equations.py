@@ -13,13 +13,7 @@ from jrobust._results import RESULTS, EstimationError
 I = np.eye(4)
 ON_AXIS = {"oscillator": [[0, 1], [-1, 0]], "integrator": [[0, 0], [0, -1]], "double": [[0, 1], [0, 0]]}
 
-
-@pytest.fixture(autouse=True, scope="module")
-def quick_compilation():
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 @pytest.fixture

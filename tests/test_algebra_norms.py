@@ -13,13 +13,7 @@ from jrobust._results import RESULTS, EstimationError
 
 CHANNELS = {4: 1, 30: 3}
 
-
-@pytest.fixture(autouse=True, scope="module")
-def quick_compilation():
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 @pytest.fixture

@@ -36,6 +36,10 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
     names = {"__name__": "page"}
     # Each page starts as a new process would, in float32.
     jax.config.update("jax_enable_x64", False)
+    # These pages compile long programs for short runs.
+    jax.config.update(
+        "jax_disable_most_optimizations", page.stem in ("linear", "logs", "log-files", "failures")
+    )
     try:
         for language, title, code in BLOCK.findall(page.read_text("utf-8")):
             assert language in ("python", "sh", "text", "math", "csv"), (
@@ -50,6 +54,7 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
                     run_command(command)
     finally:
         jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_disable_most_optimizations", False)
         plt.close("all")
 
 

@@ -93,3 +93,11 @@ def test_the_spelled_out_primitives_match_the_real_ones():
     assert np.isnan(jax.jit(expansions.sin)(np.array([np.nan, np.inf]))).all()
     words = list(random.integers(0, 2**32, (4, 50), np.uint32))
     np.testing.assert_array_equal(expansions.threefry(*map(jnp.asarray, words)), threefry2x32_p.bind(*words))
+
+
+def test_a_body_with_many_inputs_is_cut_into_kernels(monkeypatch):
+    monkeypatch.setattr("jrobust._lanes.emitter._MOST_CROSSING", 20)
+    Ms = np.random.default_rng(4).normal(size=(2, 7, 7))
+    plain = lambda M: jax.lax.scan(lambda x, _: (jnp.max(x * M), None), M[0, 0], None, 2)[0]
+    found = jax.jit(jax.vmap(lambda M: call(lambda _, M: plain(M), M)))(Ms)
+    np.testing.assert_allclose(found, [plain(M) for M in Ms], atol=1e-12)

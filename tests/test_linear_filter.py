@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from linear_cases import (  # noqa: F401
+from linear_cases import (
     QUICK,
     auxiliary_by_ode,
     filter_by_ode,
     kalman_and_rts,
     matrices,
-    quick_compilation,
     rich_plant,
     rich_record,
 )
@@ -22,6 +21,8 @@ import jrobust
 from jrobust import RESULTS, EstimationError, RobustHInfFilter, Samples, Signal, estimate
 
 X0, ZERO = np.array([0.3, -0.2]), np.zeros((2, 2))
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 @eqx.filter_jit

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from linear_cases import QUICK, kalman_and_rts, matrices, quick_compilation, rich_plant, rich_record  # noqa: F401
+from linear_cases import QUICK, kalman_and_rts, matrices, rich_plant, rich_record
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jrobust
 from jrobust import LinearPlant
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 @pytest.mark.parametrize("convert", [LinearPlant.to_control, LinearPlant.to_scipy])

@@ -4,13 +4,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from linear_cases import (  # noqa: F401
+from linear_cases import (
     QUICK,
     auxiliary_by_ode,
     filter_by_ode,
     kalman_and_rts,
     paper_plant,
-    quick_compilation,
     rich_plant,
     rich_record,
 )
@@ -20,6 +19,8 @@ import jrobust
 from jrobust import RESULTS, EstimationError, RobustHInfSmoother, Samples, Signal, smooth
 
 X0, ZERO = np.array([0.3, -0.2]), np.zeros((2, 2))
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def sinusoid(smoother, kind=Signal, spacing=0.01):

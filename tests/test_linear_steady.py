@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from linear_cases import matrices, paper_plant, quick_compilation, rich_plant  # noqa: F401
+from linear_cases import matrices, paper_plant, rich_plant
 from numpy.testing import assert_allclose
 
 import jrobust
 from jrobust import RESULTS, EstimationError, RobustHInfFilter, RobustHInfSmoother, error_response
 from jrobust._linear.design import steady_least_gamma
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 AT = {"omegas": [1.0], "deltas": [0, -1, 1]}
 # From an independent NumPy implementation: γ, ε, the smoother's peaks, the filter's, and y to ẑ at 1 rad/s.

@@ -7,6 +7,8 @@ import pytest
 import jrobust
 from jrobust import RESULTS
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 PLANT = jrobust.LinearPlant(
     [[-1]], [[1, 0]], [[1]], [[0, 0.5]], [[1]], uncertainty=jrobust.NormBounded([[0.3]], [[1]])
@@ -33,8 +35,12 @@ FILTERS = {
     "kalman": (lambda: jrobust.ExtendedKalmanFilter(PLANT, 1, 0.25), "Q", NO_GAMMA),
     "sdre": (lambda: jrobust.SDREFilter(PLANT, 1, 0.25), "Q", NO_GAMMA),
     "algebraic": (lambda: jrobust.SDREFilter(PLANT, 1, 0.25, algebraic=True), "Q", NO_GAMMA | {"smooth"}),
-    "linear": (lambda: jrobust.RobustHInfFilter(PLANT, 3, 1), "epsilon", {"guarantee"}),
-    "smoother": (lambda: jrobust.RobustHInfSmoother(PLANT, 3, 1), "epsilon", {"guarantee", "stream"}),
+    "linear": (
+        lambda: jrobust.RobustHInfFilter(PLANT, 3, 1, steady=True),
+        "epsilon",
+        {"guarantee", "smooth"},
+    ),
+    "smoother": (lambda: jrobust.RobustHInfSmoother(PLANT, 3), "gamma", {"guarantee", "stream"}),
     "state_space": (
         lambda: jrobust.StateSpaceFilter(PLANT, [[-2]], [[1]], [[1]]),
         "B",

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -97,7 +98,7 @@ def diagnostics(
         raise ValueError("An estimate from a `Signal` has no innovations, so it needs a `reference`.")
     innovations = nis = log_likelihood = errors = rms = nees = None
     if estimate.innovations is not None:
-        squares, likelihoods, channels = map(np.asarray, estimate.innovation_scores())
+        squares, likelihoods, channels = map(np.asarray, eqx.filter_jit(Estimate.innovation_scores)(estimate))
         innovations, log_likelihood = np.asarray(estimate.innovations), float(likelihoods.sum())
         nis = _consistency(squares, channels, confidence)
     if reference is not None:
@@ -107,7 +108,9 @@ def diagnostics(
         rms = {name: float(np.nanmean(e**2) ** 0.5) for name, e in columns if not np.isnan(e).all()}
         known = ~np.isnan(errors) & (np.diagonal(estimate.P, axis1=1, axis2=2) > 0)
         P = np.where(known[:, :, None] & known[:, None, :], estimate.P, np.eye(known.shape[1]))
-        squares = np.asarray(jax.vmap(quadratic_form)(*jax.device_put((P, np.where(known, errors, 0))))[0])
+        squares = np.asarray(
+            jax.jit(jax.vmap(quadratic_form))(*jax.device_put((P, np.where(known, errors, 0))))[0]
+        )
         nees = _consistency(squares, known.sum(1), confidence)
     is_robust = np.isfinite(getattr(filter, "gamma", np.inf)) or any(
         getattr(filter, name, None) is not None for name in ("epsilon", "mu")

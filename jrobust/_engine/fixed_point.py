@@ -20,7 +20,7 @@ from .riccati import AbstractRiccatiFilter, RiccatiTerms
 from .solution import Estimate
 from .symmetric import inverse
 
-_BLOCK = 256
+_BLOCK, _MOST_DOUBT = 256, 3e-3
 
 
 class _WithFrozenCopy(AbstractRiccatiFilter):
@@ -69,7 +69,8 @@ def smooth_estimate(
             _WithFrozenCopy(filter), jax.tree.map(lambda a: a[None], row), state, None, integrator
         )
         P_end, cross, P_start = pair.P[0, :n, :n], pair.P[0, n:, :n], pair.P[0, n:, n:]
-        return pair.x[0, n:], P_start - P, cross @ _inverse(P_end), pair.result, pair.t_fail
+        gains = jnp.stack([cross @ _inverse(P_end, ridge) for ridge in (1, 4)])
+        return pair.x[0, n:], P_start - P, gains, pair.result, pair.t_fail
 
     # The intervals are independent, so they run side by side. Padding keeps to one compiled block size.
     count, block = len(rows.t0), min(_BLOCK, len(rows.t0))
@@ -81,21 +82,26 @@ def smooth_estimate(
     def back(later: tuple[State, Square], link: list[Array]) -> tuple[Any, Any]:
         # Summing changes, and not estimates, keeps the error of integration out of the recursion.
         dx, dP, J = link
-        changes = dx + J @ later[0], dP + J @ later[1] @ J.T
+        changes = dx[None] + jnp.sum(J * later[0][:, None, :], 2), dP + J[0] @ later[1] @ J[0].T
         return changes, later
 
-    unchanged = jnp.zeros(n), jnp.zeros((n, n))
+    unchanged = jnp.zeros((2, n)), jnp.zeros((n, n))
     earliest, later = jax.lax.scan(back, unchanged, links, reverse=True)
     dx, dP = (jnp.concatenate([first[None], rest]) for first, rest in zip(earliest, later))
-    x, P = forward.x + dx, forward.P + (dP + dP.mT) / 2
+    x, P = forward.x + dx[:, 0], forward.P + (dP + dP.mT) / 2
     first = jnp.argmax(results != RESULTS.successful)
     result, z = jax.tree.map(lambda codes: codes[first], results), jax.vmap(filter.output)(record.ts, x)
+    # The regularisation is of the size of P's rounding. If four times as much moves the answer, so does rounding.
+    doubt, size = jnp.abs(dx[:, 1] - dx[:, 0]).max(0), jnp.abs(dx[:, 0]).max(0) + 1e-3 * jnp.abs(x).max(0)
+    is_sound = jnp.all(doubt <= _MOST_DOUBT * size) | (result != RESULTS.successful)
+    result = RESULTS.where(is_sound, result, RESULTS.inaccurate_solution)
+    x, P, z = (jnp.where(is_sound, rows, jnp.nan) for rows in (x, P, z))
     return dataclasses.replace(forward, x=x, P=P, z=z, result=result, t_fail=t_fails[first], forward=forward)
 
 
-def _inverse(P: Square) -> Square:
+def _inverse(P: Square, ridge: int) -> Square:
     """Scaled so that units do not matter, and regularised for states that are known exactly."""
     known = ~(jnp.diag(P) > 0)
     scale = jnp.where(known, 0, jnp.where(known, 1, jnp.diag(P)) ** -0.5)
     scales, identity = jnp.outer(scale, scale), jnp.eye(len(P))
-    return scales * inverse(scales * P + 8 * len(P) * jnp.finfo(P.dtype).eps * identity)
+    return scales * inverse(scales * P + ridge * 8 * len(P) * jnp.finfo(P.dtype).eps * identity)

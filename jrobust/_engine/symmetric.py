@@ -71,14 +71,12 @@ def inverse(S: Square) -> Square:
 
 def quadratic_form(S: Square, e: Float[Array, " n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """`e' S⁻¹ e` and `log det S`, by elimination, which batches far better than a library call."""
-
-    def eliminate(rest: tuple[Square, Array], k: Array) -> tuple[tuple[Square, Array], tuple[Array, Array]]:
-        S, e = rest
-        column = S[k] / S[k, k]
-        return (S - jnp.outer(column, S[k]), e - column * e[k]), (e[k] ** 2 / S[k, k], jnp.log(S[k, k]))
-
-    squares, logarithms = jax.lax.scan(eliminate, (S, e), jnp.arange(len(e)))[1]
-    return squares.sum(), logarithms.sum()
+    squares = log_determinant = jnp.zeros(())
+    while len(e):
+        column = S[0, 1:] / S[0, 0]
+        squares, log_determinant = squares + e[0] ** 2 / S[0, 0], log_determinant + jnp.log(S[0, 0])
+        S, e = S[1:, 1:] - jnp.outer(column, S[0, 1:]), e[1:] - column * e[0]
+    return squares, log_determinant
 
 
 @jax.custom_jvp

@@ -17,6 +17,8 @@ from .kernel import fused, kernels_work
 Known = dict[Node, Any]
 # XLA cuts a body of about 4,000 operations into functions that recompute what they share.
 _LEAST_FUSED, _MOST_FUSED = 12, 2800
+# And it aborts on a reduction with 1,000 operands.
+_MOST_CROSSING = 900
 
 
 @dataclasses.dataclass
@@ -32,7 +34,8 @@ class Loop:
 
     def invariants(self, outer_depth: int) -> list[Node]:
         """What the body uses but does not change, to be computed once outside it."""
-        is_outside = lambda node: node.depth <= outer_depth
+        # Reading an entry is free inside a kernel, but outside it would be compiled as a kernel of its own.
+        is_outside = lambda node: node.depth <= outer_depth and node.kind != "entry"
         reached = reachable([*self.after, *self.ys], is_outside)
         return [node for node in reached if is_outside(node) and node.kind != "constant"]
 
@@ -171,12 +174,22 @@ def _pieces(group: list[Node], exported: set[Node]) -> Iterator[tuple[list[Node]
         change[last_use.get(node, i) + 1] -= 1
     crossing, start = np.cumsum(change), 0
     while start < len(group):
-        end = len(group)
-        if end - start > _MOST_FUSED:
-            earliest = start + _MOST_FUSED // 2
-            end = earliest + int(np.argmin(crossing[earliest : start + _MOST_FUSED]))
-        piece, start = group[start:end], end
-        yield piece, [node for node in piece if node in exported or last_use.get(node, 0) >= end]
+        longest = _MOST_FUSED
+        while True:
+            end = len(group)
+            if end - start > longest:
+                earliest = start + longest // 2
+                end = earliest + int(np.argmin(crossing[earliest : start + longest]))
+            piece = group[start:end]
+            outputs = [node for node in piece if node in exported or last_use.get(node, 0) >= end]
+            if (
+                len({arg for node in piece for arg in node.args} - set(piece)) + len(outputs)
+                <= _MOST_CROSSING
+            ):
+                break
+            longest = len(piece) * 2 // 3
+        yield piece, outputs
+        start = end
 
 
 def _scalar(node: Node, args: list[Any]) -> Array:

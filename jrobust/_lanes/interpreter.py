@@ -18,8 +18,8 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
 # Measured limits, past which compiling costs more than the entry-wise code saves.
-_MAX_OPERATIONS, _MAX_UNROLLED, _MAX_PRODUCTS, _MAX_WHOLE_CALLS = 120_000, 7_000, 20_000, 60
-_MAX_AXIS, _MAX_ENTRIES, _MAX_TRIPS = 160, 4096, 16
+_MAX_OPERATIONS, _MAX_UNROLLED, _MAX_PRODUCTS, _MAX_INTERRUPTIONS = 120_000, 7_000, 20_000, 60
+_MAX_AXIS, _MAX_ENTRIES, _MAX_TRIPS, _MAX_CARRIED = 160, 4096, 16, 640
 
 
 def _is_small(aval: Any) -> bool:
@@ -29,7 +29,7 @@ def _is_small(aval: Any) -> bool:
 
 class Interpreter:
     def __init__(self) -> None:
-        self.graph, self.depth, self._whole_calls = Graph(_MAX_OPERATIONS), 0, 0
+        self.graph, self.depth, self._interruptions = Graph(_MAX_OPERATIONS), 0, 0
 
     def run(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
@@ -105,20 +105,24 @@ class Interpreter:
             results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
             return results if primitive.multiple_results else [results]
 
-        # Results that nothing uses, such as the LU factors behind a solve, must not count against the limit.
-        if primitive.name not in ("lu", "platform_index"):
-            self._whole_calls += self.depth > 0
-        if self._whole_calls > _MAX_WHOLE_CALLS:
-            raise Unsuitable("too much of it has no scalar form")
         node = Node(
             "call",
             [self.graph.whole(v, var.aval.dtype) for v, var in zip(values, equation.invars)],
             call,
             None,
         )
+        # Results that nothing uses, such as the LU factors behind a solve, interrupt nothing.
+        if primitive.name not in ("lu", "platform_index"):
+            self._note_interruption(node)
         return [
             Node("result", (node,), i, v.aval.dtype, v.aval.shape) for i, v in enumerate(equation.outvars)
         ]
+
+    def _note_interruption(self, node: Node) -> None:
+        """A whole call or a loop that cannot leave the current loop cuts its kernel in two."""
+        self._interruptions += node.depth == self.depth > 0
+        if self._interruptions > _MAX_INTERRUPTIONS:
+            raise Unsuitable("too much of it has no scalar form")
 
     def _spread(self, values: Sequence[Value], variables: Sequence[Any]) -> list[Value]:
         """Small arrays as their entries and the others whole, which is how loops carry them."""
@@ -128,6 +132,8 @@ class Interpreter:
         ]
 
     def _enter_loop(self, carried: Sequence[Value]) -> list[Node]:
+        if len(flatten(carried)) > _MAX_CARRIED:
+            raise Unsuitable("a loop carries too many numbers")
         self.depth += 1
         return [self.graph.placeholder(node.shape, node.dtype, self.depth, True) for node in flatten(carried)]
 
@@ -135,6 +141,7 @@ class Interpreter:
         self.depth -= 1
         node = Node("loop", [*operands, *loop.invariants(self.depth)], loop, None)
         node.varying = True
+        self._note_interruption(node)
         return [Node("result", (node,), i, like.dtype, like.shape) for i, like in enumerate(results)]
 
     def _scan(self, equation: Any, values: list[Value]) -> Sequence[Value]:
@@ -167,9 +174,13 @@ class Interpreter:
         self, body: Any, consts: list[Value], carry: list[Value], xs: list[Value], order: range
     ) -> list[Value] | None:
         n_carry, rows, start = len(carry), {}, self.graph.operations
+        interruptions = self._interruptions
         for i in order:
             results = self.run(body, [*consts, *carry, *(self.graph.entries(x)[i, ...] for x in xs)])
             carry, rows[i] = results[:n_carry], [self.graph.entries(y) for y in results[n_carry:]]
+            if len(order) > 1 and self._interruptions > interruptions:
+                self._interruptions = interruptions
+                return None
             if len(rows) == 2 and (self.graph.operations - start) * len(order) > 2 * _MAX_UNROLLED:
                 return None
         return [*carry, *(np.stack(column) for column in zip(*(rows[i] for i in sorted(rows))))]

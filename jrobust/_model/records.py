@@ -46,7 +46,8 @@ class Signal(AbstractRecord):
 
     Args:
         ts: Increasing times, evenly spaced or not.
-        ys: One row per time, or a flat array for one channel. A NaN switches its channel off over the intervals on both sides.
+        ys: One row per time, or a flat array for one channel. A NaN switches its channel off over the
+            intervals on both sides.
         us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
     """
 
