@@ -46,6 +46,10 @@ REFUSED = [
     (r"`f\(t, x, u, params\)` must have shape", lambda: Plant(lambda t, x, u, p: x[:, None], same, 2)),
     (r"`h\(t, x, u, params\)` must have shape", lambda: Plant(same, lambda t, x, u, p: x[0], 2)),
     ("`h` reads entry 2", lambda: Plant(same, lambda t, x, u, p: x[2][None], 2)),
+    (
+        "`N` reads entry 2",
+        lambda: PLANT.replace(uncertainty=jrobust.NormBounded(lambda t, x, u, p: x[2][None], np.eye(2))),
+    ),
     ("n_inputs", lambda: Plant(lambda t, x, u, p: x + u[0], same, 2)),
     ("jax.numpy", lambda: Plant(lambda t, x, u, p: np.sin(x), same, 2)),
     ("`G`.*Transpose", lambda: Plant(same, same, 2, G=[[1, 0]])),

@@ -78,3 +78,11 @@ def test_a_mild_nonlinearity_keeps_a_weaker_bound(kind):
     else:
         assert (report.kappa, report.bound) == pytest.approx((1e-3 / p, 8))
     assert report.index < report.bound
+
+
+@pytest.mark.parametrize("kind", [jrobust.ExtendedRobustFilter, jrobust.RobustSDREFilter])
+def test_a_saturation_is_not_taken_for_linear(kind):
+    plant = jrobust.Plant(lambda t, x, u, p: 3 * jnp.clip(x, -1, 1) - x, lambda t, x, u, p: x, 1)
+    scenario = Scenario(plant, t1=1, dt=0.05, x0=[0.5], x0_hat=[2], P0=1)
+    report = jrobust.guarantee(kind(plant, 1, 1, 2, 1), scenario, key=KEY)
+    assert report.kappa > 0.1 and not report.holds

@@ -171,6 +171,7 @@ def test_an_augmented_filter_runs_beside_a_plain_one():
     filters = {name: jrobust.ExtendedKalmanFilter(model, 0.01, 0.01) for name, model in plants.items()}
     study = jrobust.monte_carlo(filters, scenario, n_draws=8, key=KEY)
     assert (study["augmented"].error_energy < 0.01 * study["plain"].error_energy).all()
+    close(study.replay("plain", 3).error_energy, study["plain"].error_energy[3], rtol=1e-9)
 
 
 def test_confidence_intervals_match_scipy():

@@ -211,3 +211,11 @@ def test_tuned_matrices_stay_positive_definite_and_a_blend_can_move():
         filter, P0 = knobs.member(theta)
         assert np.linalg.eigvalsh(filter.Q).min() > 0 and filter.R > 0 and (P0 > 0).all()
         assert filter.plant.sdc.weight != 0.5
+
+
+def test_a_sparse_wrapped_reference_gives_the_whole_energy():
+    plant, ts = linear_plant([[0]], [[1]], L=[[0.5]], angle_states=[0]), np.linspace(0, 10, 101)
+    reference = np.where(np.arange(101) % 10, np.nan, 0.5 * (0.2 + 2 * np.pi))[:, None]
+    recording = Recording(jrobust.Samples(ts, np.zeros(101)), x0=[0], P0=1, reference=reference)
+    score = recording.score(jrobust.ExtendedKalmanFilter(plant, 1, 1), recording.P0, make_integrator({}))
+    assert score.error_energy == pytest.approx(10 * 0.1**2)

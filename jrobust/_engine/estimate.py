@@ -20,7 +20,7 @@ from .._model.arguments import (
 )
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, is_traced, raise_on_failure
-from .filter import AbstractFilter, AbstractSmoother, Estimator, check_estimator
+from .filter import AbstractSmoother, Estimator, check_estimator
 from .fixed_point import smooth_estimate
 from .integrator import Integrator, SolverOptions, make_integrator
 from .recorded import after_preparing, intervals, run_intervals, state_before
@@ -86,7 +86,7 @@ def as_gate(gate: float | None, n_outputs: int) -> Float[Array, " m+1"] | None:
 def as_start(estimator: Estimator, x0: Any, P0: Any) -> tuple[State, Weight]:
     if x0 is None or P0 is None:
         raise TypeError("Give both `x0` and `P0`, or the `state` of an earlier run.")
-    n = estimator.order if isinstance(estimator, AbstractFilter) else estimator.plant.n_states
+    n = estimator.order
     return as_shaped(x0, "x0", (n,)), as_weight(P0, "P0", n)
 
 

@@ -101,12 +101,21 @@ class AbstractSmoother(eqx.Module):
 
     plant: eqx.AbstractVar[AbstractPlant]
 
+    @property
+    def order(self) -> int:
+        return self.plant.n_states
+
     @abc.abstractmethod
     def smooth(self, record: AbstractRecord, x0: State, P0: Square, integrator: "Integrator") -> "Estimate":
         """Called under jit with checked arguments. It reports a failure in `result` and does not raise."""
 
 
 Estimator = AbstractFilter | AbstractSmoother
+
+
+def scale_name(estimator: Estimator) -> str | None:
+    """The field that scales the terms for the uncertainty, if there is one."""
+    return next((name for name in ("epsilon", "mu") if getattr(estimator, name, None) is not None), None)
 
 
 def check_estimator(estimator: Any, name: str = "filter") -> None:

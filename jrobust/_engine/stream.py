@@ -1,5 +1,6 @@
 """Filtering one measurement at a time."""
 
+import math
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -105,16 +106,14 @@ class Stream:
     def step(self, state: FilterState, t: Any, y: Any, u: Any = None) -> tuple[FilterState, StepInfo]:
         """Advance to `t` and use `y`, in which NaN marks a missing channel. `u` is held from `t` on."""
         traced = isinstance(state.t, jax.core.Tracer) or is_traced(t, y, u)  # pyright: ignore
-        library = jnp if traced else np
+        library, given = jnp if traced else np, t
         t, y, u = (library.asarray(value, self._dtype) for value in (t, y, () if u is None else u))
         if (t.shape, y.shape, u.shape) != ((), (self._outputs,), (self._inputs,)):
             check_shape(t.shape, "t", ())
             check_shape(y.shape, "y", (self._outputs,))
             check_shape(u.shape, "u", (self._inputs,))
-        if not traced and not t > (before := np.asarray(state.t)):
-            is_first_sample = t == before and np.isnan(state.y).all()
-            if not is_first_sample:
-                raise ValueError(f"`t` must be later than the state's time {before}, but it is {t}.")
+        if not traced:
+            _check_step(state, given, t, y, u)
         # One argument is quicker to pass than three.
         state, info = self._step(state, library.concatenate([t[None], y, u]))
         if self._throw and (traced or np.asarray(code_of(state.result))):
@@ -128,3 +127,16 @@ class Stream:
 
         outcomes = jax.tree.leaves(jax.jit(jax.vmap(covariance))(jnp.array([1.0, 2.0])))
         return not all(np.array_equal(*np.asarray(pair), equal_nan=True) for pair in outcomes)
+
+
+def _check_step(state: FilterState, given: Any, t: Any, y: Any, u: Any) -> None:
+    """In plain Python, which for a few numbers is quicker than NumPy."""
+    before, now = float(np.asarray(state.t)), float(t)
+    if not now > before and not (now == before and np.isnan(state.y).all()):
+        raise ValueError(f"`t` must be later than the state's time {before}, but it is {now}.")
+    if abs(now - float(given)) > 0.01 * (now - before) > 0:
+        raise ValueError("`t` loses its spacing in float32. Count time from the start, or enable float64.")
+    if not all(map(math.isfinite, u.tolist())):
+        raise ValueError("`u` must be finite, but it holds NaN or infinity.")
+    if any(map(math.isinf, y.tolist())):
+        raise ValueError("`y` holds infinity. Mark a missing measurement with NaN.")

@@ -138,4 +138,4 @@ def as_nanoseconds(dates: np.ndarray) -> np.ndarray:
     """Dates that 64 bits of nanoseconds cannot hold become `NOT_A_TIME`, and do not wrap around."""
     years = dates.astype("datetime64[Y]").astype(np.int64) + 1970
     in_range = ~np.isnat(dates) & (years > 1677) & (years < 2262)
-    return np.where(in_range, dates.astype("datetime64[ns]").astype(np.int64), NOT_A_TIME)
+    return np.where(in_range, dates, np.array("NaT", dates.dtype)).astype("datetime64[ns]").astype(np.int64)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .arguments import check_shape, float_type
+from .bounds import check_indexing
 from .uncertainty import NormBounded, evaluate, matrix_at
 
 Time = Float[Array, ""]
@@ -86,6 +87,14 @@ class AbstractPlant(eqx.Module):
         E2 = None if self.uncertainty is None else self.uncertainty.E2
         return jnp.zeros((self.n_outputs, 0)) if E2 is None else matrix_at(E2, t)
 
+    def equations(
+        self, t: Time, x: State, u: Input, w: Array, v: Output, delta: Array
+    ) -> tuple[State, Output]:
+        """dx/dt and y, with every disturbance."""
+        E1, E2, pushed = self.E1_at(t), self.E2_at(t), delta @ self.N_at(t, x, u)
+        dx = self.f_at(t, x, u) + E1 @ pushed[: E1.shape[1]] + self.G_at(t) @ w
+        return dx, self.h_at(t, x, u) + E2 @ pushed[E1.shape[1] :] + self.D_at(t) @ w + v
+
     def residual(self, y: Output, y_hat: Output) -> Output:
         """`y − ŷ`, the short way round for angles."""
         return wrap(y - y_hat, self.angle_outputs)
@@ -104,7 +113,11 @@ class AbstractPlant(eqx.Module):
         if not isinstance(self.uncertainty, NormBounded):
             raise TypeError("`uncertainty` must be a `NormBounded(N, E1, E2)` or None.")
         if callable(self.uncertainty.N):
-            check_shape(shape_of(self.N_at, *self.origin()), "N(t, x, u, params)", (None,))
+            check_shape(
+                check_indexing(self.uncertainty.N, "N", *self.origin(), self.params),
+                "N(t, x, u, params)",
+                (None,),
+            )
         else:
             check_shape(self.uncertainty.N.shape, "N", (None, self.n_states))
         check_shape(shape_of(self.E1_at, zero()), "E1", (self.n_states, None))

@@ -102,4 +102,7 @@ class Plant(AbstractPlant):
         arguments = {
             name: getattr(self, name) for name in (*self.__dataclass_fields__, "n_states", "n_inputs")
         }
+        for field, prefix in (("state_names", "x"), ("input_names", "u"), ("output_names", "y")):
+            if arguments[field] == as_names(None, field, prefix, len(arguments[field])):
+                arguments[field] = None  # Default names follow a change of size.
         return Plant(**(arguments | changes))

@@ -51,8 +51,8 @@ def monte_carlo(
         scenario: What is true and what is drawn.
         n_draws: At most 10⁸. Draw `i` depends only on `key` and `i`.
         key: A JAX random key.
-        trajectories: Whether to keep every draw in full, up to 8 GiB. Otherwise memory does not grow with
-            the number of steps.
+        trajectories: Whether to keep every draw in full, up to 8 GiB, as one program on one device.
+            Otherwise memory does not grow with the number of steps.
         checkpoint: A file that keeps finished draws. If it exists, the study resumes from it.
         progress: Whether to show a progress bar. By default it shows on a terminal.
         chunk_size: The draws that run side by side. It changes results only by rounding.

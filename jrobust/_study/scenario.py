@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._model.abstract_plant import AbstractPlant, State, zero
+from .._model.abstract_plant import AbstractPlant, State, shape_of, zero
 from .._model.arguments import Weight, as_duration, as_weight
 from .._model.linear_plant import LinearPlant
+from .._model.uncertainty import evaluate
 from .._results import is_traced
-from .distributions import AbstractDistribution, Ball, Normal, Uniform, sample
+from .distributions import AbstractDistribution, Ball, Drawn, Normal, Uniform, sample
 from .disturbances import AbstractDisturbance, Held, Slot, as_field, hold_period, realise
 from .grid import Grid, make_grid, n_slots
 from .paths import AbstractPath
@@ -43,7 +44,7 @@ class Scenario(eqx.Module):
         dt: The spacing of saved rows and of white noise, and the longest step. Steps shorten as needed.
         x0: The true initial state.
         x0_hat: The filters' initial estimate. For an `augment`ed filter it goes on with the extra states,
-            and so does `P0`; the other filters use the leading part.
+            and so does `P0`; the other filters of the same study use the leading part.
         P0: The filters' initial `P`.
         u: The known input.
         w: The disturbance.
@@ -51,6 +52,8 @@ class Scenario(eqx.Module):
         delta: The stacked `[Δ1; Δ2]`.
         params: A dict that overrides the true plant's entries by name, or a `Polytope`.
         sample_period: The time between samples, from t = 0. By default the measurement is continuous.
+            Noise that names no period is held for this time if it enters the measurement: `v`, and a
+            `LinearPlant`'s `w`.
     """
 
     plant: AbstractPlant
@@ -172,6 +175,8 @@ def _as_constant(value: Any, name: str) -> Any:
 
 
 def _length(field: Any) -> int:
+    if isinstance(field, Drawn):
+        return int(np.prod(shape_of(lambda: evaluate(field.function, jax.random.key(0)))))
     return max((len(leaf) for leaf in jax.tree.leaves(field) if np.ndim(leaf) == 1), default=0)
 
 

@@ -86,9 +86,13 @@ def simulate(
     `throw=False` a failure is reported in `.result` and `.t_fail`. For `options` see `SolverOptions`.
     """
     check_pairing({"filter": filter}, scenario)
-    filter, scenario = with_array_leaves((filter, scenario))
-    simulation = _simulate(filter, scenario, as_key(key), scenario.grid(), make_integrator(options))
+    simulation = simulate_checked(filter, scenario, as_key(key), options)
     return raise_on_failure(simulation, simulation.result, simulation.t_fail, filter) if throw else simulation
+
+
+def simulate_checked(filter: Estimator, scenario: Scenario, key: Array, options: Any) -> Simulation:
+    filter, scenario = with_array_leaves((filter, scenario))
+    return _simulate(filter, scenario, key, scenario.grid(), make_integrator(options))
 
 
 def check_pairing(filters: dict[str, Any], scenario: Any) -> None:
@@ -118,15 +122,11 @@ def check_pairing(filters: dict[str, Any], scenario: Any) -> None:
                 f"`{name}` is a smoother, which is judged at the samples. Set `dt`, and the period of each held "
                 "signal, to a multiple of `sample_period`."
             )
-    needed = max(true.n_states, *map(_order, filters.values()))
+    needed = max(true.n_states, *(filter.order for filter in filters.values()))
     if scenario.n_estimated != needed:
         raise ValueError(
             f"`x0_hat` has {scenario.n_estimated} entries, but the filters have {needed} states."
         )
-
-
-def _order(estimator: Estimator) -> int:
-    return estimator.order if isinstance(estimator, AbstractFilter) else estimator.plant.n_states
 
 
 @eqx.filter_jit
@@ -137,7 +137,7 @@ def _simulate(
 
 
 def initial_P(estimator: Estimator, scenario: Scenario) -> Square:
-    return weight_matrix(scenario.P0, scenario.n_estimated)[: _order(estimator), : _order(estimator)]
+    return weight_matrix(scenario.P0, scenario.n_estimated)[: estimator.order, : estimator.order]
 
 
 def run_draw(
@@ -217,7 +217,7 @@ def _smooth_draw(
     else:
         record = Samples(ts, truth["y"], us)
     estimate = smoother.smooth(
-        record, draw.x0_hat[: _order(smoother)], initial_P(smoother, scenario), integrator
+        record, draw.x0_hat[: smoother.order], initial_P(smoother, scenario), integrator
     )
     estimate = dataclasses.replace(estimate, state=None)
     if estimate.forward is not None:

@@ -45,11 +45,7 @@ class SimulatedInterval(AbstractInterval):
         return {name: path.at(t, self.held_next[name]) for name, path in self.draw.paths.items()}
 
     def plant_equations(self, t: Time, x: State, signals: Signals) -> tuple[State, Output]:
-        plant, (u, w, v, delta) = self.draw.plant, (signals[name] for name in ("u", "w", "v", "delta"))
-        E1, E2, pushed = plant.E1_at(t), plant.E2_at(t), delta @ plant.N_at(t, x, u)
-        dx = plant.f_at(t, x, u) + E1 @ pushed[: E1.shape[1]] + plant.G_at(t) @ w
-        y = plant.h_at(t, x, u) + E2 @ pushed[E1.shape[1] :] + plant.D_at(t) @ w + v
-        return dx, y
+        return self.draw.plant.equations(t, x, *(signals[name] for name in ("u", "w", "v", "delta")))
 
     def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Surroundings:
         t = self.t0 + elapsed

@@ -14,7 +14,7 @@ from .._engine.filter import Estimator
 from .._results import RESULT_NAMES, RESULTS, code_of, result_of
 from .._storage.archive import PathLike, read_archive, write_archive
 from .scenario import Scenario
-from .simulate import Simulation, simulate
+from .simulate import Simulation, simulate_checked
 from .summary import Statistic, Summary, summarise, table
 
 
@@ -97,7 +97,7 @@ class Study(eqx.Module):
             )
         filters, scenario, options = self.setup
         key = jax.random.fold_in(self.key, draw)
-        return simulate(filters[self.names.index(name)], scenario, key=key, throw=False, **options)
+        return simulate_checked(filters[self.names.index(name)], scenario, key, options)
 
     def to_json(self) -> str:
         """The summary as strict JSON, in which null stands for an infinite energy."""

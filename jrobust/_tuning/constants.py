@@ -25,18 +25,34 @@ def _norm(tensors: np.ndarray) -> float:
     return float(np.linalg.norm(flat, 2, axis=(1, 2)).max()) if np.isfinite(flat).all() else np.inf
 
 
+def _nonzero(divisor: Array) -> Array:
+    return jnp.where(divisor > 0, divisor, jnp.inf)
+
+
+def _beyond_rounding(value: Array, base: Array, change: Any) -> Array:
+    """`value − base − change` as a matrix, and zero where rounding could explain it."""
+    remainder, size = value - base - change, jnp.max(abs(value) + abs(base) + abs(change))
+    return jnp.atleast_2d(jnp.where(abs(remainder) > jnp.finfo(value.dtype).eps ** 0.5 * size, remainder, 0))
+
+
 @eqx.filter_jit
-def _derivatives(plant: AbstractPlant, ts: Any, xs: Any, us: Any, sdc: bool) -> dict[str, Array]:
-    def at(point: tuple[Time, State, Input]) -> dict[str, Array]:
-        t, x, u = point
+def _derivatives(plant: AbstractPlant, points: Any, sdc: bool) -> dict[str, Array]:
+    def at(point: tuple[Time, State, State, Input]) -> dict[str, Array]:
+        t, x, x_hat, u = point
         slope: Callable[..., Callable[[State], Array]] = jax.jacfwd
         f, h = (lambda x: plant.f_at(t, x, u)), (lambda x: plant.h_at(t, x, u))
         found = {"k_phi": slope(slope(f))(x) / 2, "k_chi": slope(slope(h))(x) / 2, "c": slope(h)(x)}
+        # Autodiff sees no curvature at a kink, such as a saturation's, but the remainder across it shows.
+        e = x - x_hat
+        for name, g in (("k_phi", f), ("k_chi", h)):
+            found[f"{name} across"] = _beyond_rounding(g(x), g(x_hat), slope(g)(x_hat) @ e) / _nonzero(e @ e)
         if sdc:
             A, C = (lambda x: sdc_at(plant, t, x, u)[0]), (lambda x: sdc_at(plant, t, x, u)[1])
             # What the form leaves out is B(x) u in the paper, and its twin in the measurement.
             forced_f, forced_h = slope(lambda x: f(x) - A(x) @ x)(x), slope(lambda x: h(x) - C(x) @ x)(x)
-            size = jnp.where(u.any(), jnp.sqrt(u @ u), jnp.inf)
+            for name, M in (("k_A", A), ("k_C", C)):
+                found[f"{name} across"] = _beyond_rounding(M(x), M(x_hat), 0.0) / _nonzero(e @ e) ** 0.5
+            size = _nonzero(u @ u) ** 0.5
             found |= {
                 "k_A": slope(A)(x),
                 "k_C": slope(C)(x),
@@ -46,7 +62,7 @@ def _derivatives(plant: AbstractPlant, ts: Any, xs: Any, us: Any, sdc: bool) -> 
             }
         return found
 
-    return jax.lax.map(at, (ts, xs, us))
+    return jax.lax.map(at, points)
 
 
 def estimate_constants(plant: AbstractPlant, run: Simulation, sdc: bool) -> dict[str, float]:
@@ -54,5 +70,8 @@ def estimate_constants(plant: AbstractPlant, run: Simulation, sdc: bool) -> dict
     shares: Float[np.ndarray, "points 1 1"] = np.linspace(0, 1, _POINTS_BETWEEN)[:, None, None]
     ts, x, x_hat, us = (np.asarray(column)[rows] for column in (run.ts, run.x, run.estimate.x, run.u))
     xs = (x_hat + shares * (x - x_hat)).reshape(-1, x.shape[1]).astype(x.dtype)
-    tensors = _derivatives(plant, np.tile(ts, _POINTS_BETWEEN), xs, np.tile(us, (_POINTS_BETWEEN, 1)), sdc)
-    return {name: _norm(np.asarray(tensor)) for name, tensor in tensors.items()}
+    ts, x_hat, us = (np.concatenate([column] * _POINTS_BETWEEN) for column in (ts, x_hat, us))
+    norms = {name: _norm(np.asarray(t)) for name, t in _derivatives(plant, (ts, xs, x_hat, us), sdc).items()}
+    return {
+        name: max(norm, norms.get(f"{name} across", 0)) for name, norm in norms.items() if " " not in name
+    }

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._engine.filter import Estimator, check_estimator
+from .._engine.filter import Estimator, check_estimator, scale_name
 from .._engine.integrator import SolverOptions, make_integrator
 from .._linear.base import AbstractRobustHInf
 from .._linear.design import steady_least_gamma
@@ -29,8 +29,10 @@ _RESOLUTION = 1e-4
 class InfeasibleError(EstimationError):
     """No filter exists. `uncertainty_factor` is how far the uncertainty must shrink for one to, or None."""
 
-    def __init__(self, message: str, uncertainty_factor: float | None = None) -> None:
-        super().__init__(message, RESULTS.riccati_escape)
+    def __init__(
+        self, message: str, uncertainty_factor: float | None = None, result: Any = RESULTS.riccati_escape
+    ) -> None:
+        super().__init__(message, result)
         self.uncertainty_factor = uncertainty_factor
 
 
@@ -51,10 +53,6 @@ class FeasibleRegion:
     feasible: Bool[np.ndarray, "scales gammas"]
     worst_energy: Float[np.ndarray, "scales gammas"]
     t_fail: Float[np.ndarray, "scales gammas"]
-
-
-def scale_name(filter: Estimator) -> str | None:
-    return next((name for name in ("epsilon", "mu") if getattr(filter, name, None) is not None), None)
 
 
 class _ByScales(AbstractFamily):
@@ -120,6 +118,9 @@ class Search:
                 )
         scores = self.scores(largest, self.scale, 0.0)
         cause = RESULT_NAMES[scores.code.max()]
+        if scores.code.max() and cause not in ("riccati_escape", "no_stabilising_solution"):
+            result = getattr(RESULTS, cause)
+            return InfeasibleError(f"No run succeeds, whatever gamma is. {RESULTS[result]}", None, result)
         return InfeasibleError(
             f"No filter exists for any gamma up to {largest:.0e}, however small the uncertainty ({cause}). The "
             "plant is probably undetectable: a mode that grows does not show in y. Add a sensor that sees it."
@@ -161,7 +162,8 @@ def least_gamma(
     if scenario is None:
         if not isinstance(filter, AbstractRobustHInf):
             raise TypeError("Only a linear H∞ filter has a steady state. Pass a `Scenario` or a `Recording`.")
-        return steady_least_gamma(filter.plant, filter.epsilon, smoother=filter.smooths, shared=filter.shared)
+        plant: Any = filter.plant
+        return steady_least_gamma(plant, filter.epsilon, smoother=filter.smooths, shared=filter.shared)
     search = Search(filter, scenario, key, n_draws, options)
     exists = lambda gammas: search.exists(gammas, search.scale)
     bad = np.flatnonzero(~exists(_GAMMAS))

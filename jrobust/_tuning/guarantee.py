@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._engine.filter import scale_name
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
 from .._engine.symmetric import quadratic_form
 from .._filters.extended_hinf import ExtendedHInfFilter
@@ -146,7 +147,7 @@ def guarantee(
 
 
 def _scale(filter: Any) -> Any:
-    return getattr(filter, "epsilon", getattr(filter, "mu", None))
+    return getattr(filter, scale_name(filter) or "", None)
 
 
 def _supply(filter: Any, t: Time, x: State, x_hat: State, signals: dict[str, Array]) -> Float[Array, " 1"]:
@@ -173,19 +174,18 @@ def _run(
     run, model, true = as_simulation(outcome, draw, grid), filter.plant, draw.plant
 
     def at(t: Time, x: State, x_hat: State, P: Array, u: Array, w: Array, delta: Array) -> dict[str, Array]:
-        def equations(plant: Any, delta: Array | None) -> Array:
-            rates, y = plant.f_at(t, x, u) + plant.G_at(t) @ w, plant.h_at(t, x, u)
-            if delta is not None and delta.shape == plant.delta_shape:
-                E1, pushed = plant.E1_at(t), delta @ plant.N_at(t, x, u)
-                rates, y = rates + E1 @ pushed[: E1.shape[1]], y + plant.E2_at(t) @ pushed[E1.shape[1] :]
-            return jnp.concatenate([rates, y, plant.L_at(t) @ x])
+        def equations(plant: Any, v: Array, delta: Array) -> Array:
+            return jnp.concatenate([*plant.equations(t, x, u, w, v, delta), plant.L_at(t) @ x])
 
+        # The filter allows for Δ only if it has terms for it, and never for a w that enters y.
+        allows = _scale(filter) is not None and delta.shape == model.delta_shape
         e = true.state_error(x, x_hat)
-        assumed = equations(model, None if _scale(filter) is None else delta)
         return {
             "lyapunov": jnp.where(e.any(), quadratic_form(P, e)[0], 0),
-            "true": equations(true, delta).at[len(x) : len(x) + true.n_outputs].add(true.D_at(t) @ w),
-            "assumed": assumed,
+            "true": equations(true, jnp.zeros(true.n_outputs), delta),
+            "assumed": equations(
+                model, -model.D_at(t) @ w, delta if allows else jnp.zeros(model.delta_shape)
+            ),
             "L": model.L_at(t),
             "R": filter.terms(t, x_hat, u, None).R,
             "e": e,

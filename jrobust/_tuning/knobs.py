@@ -116,6 +116,10 @@ def _make_knob(filter: Estimator, P0: Weight, choice: Choice) -> _Knob:
         named = jax.tree.unflatten(jax.tree.structure(filter), list(leaves)[1:])
         name = choice(named)
     path = _ALIASES.get(name, name) if isinstance(name, str) else None
+    if path is not None and isinstance(leaves.get(path), int):
+        raise ValueError(
+            f"`over` names {name!r}, which is an integer and so fixed. Write it as a float, such as 2.0."
+        )
     if path is None or not eqx.is_inexact_array(leaves.get(path)):
         known = [path for path, leaf in leaves.items() if eqx.is_inexact_array(leaf)]
         raise ValueError(f"`over` names {name!r}, which this {type(filter).__name__} lacks. It has {known}.")

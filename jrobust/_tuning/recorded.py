@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from .._engine.estimate import as_start, check_record, run_estimator
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
-from .._model.abstract_plant import State, shape_of, zero
+from .._engine.riccati import AbstractRiccatiFilter
+from .._model.abstract_plant import State, shape_of, wrap, zero
 from .._model.arguments import Weight, as_array, as_shaped, as_weight, check_shape
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS
@@ -37,6 +38,7 @@ class Recording(eqx.Module):
     P0: Weight
     reference: Float[Array, "T z"] | None
     start: Float[Array, ""]
+    durations: Float[Array, "T z"] | None
 
     def __init__(
         self, record: AbstractRecord, *, x0: Any, P0: Any, reference: Any = None, start: Any = None
@@ -48,6 +50,7 @@ class Recording(eqx.Module):
         shape = len(record.ts), None
         self.reference = None if reference is None else as_shaped(reference, "reference", shape, finite=False)
         self.start = as_array(np.asarray(record.ts)[0] if start is None else start, "start")
+        self.durations = None if self.reference is None else _durations(record.ts, self.reference, self.start)
 
     def check_against(self, filter: Estimator) -> None:
         check_record(filter, self.record)
@@ -55,7 +58,11 @@ class Recording(eqx.Module):
         if self.reference is not None:
             check_shape(self.reference.shape, "reference", (None, shape_of(filter.plant.L_at, zero())[0]))
 
-    def check_can_score(self) -> None:
+    def check_can_score(self, filter: Estimator) -> None:
+        if self.reference is None and not isinstance(filter, AbstractRiccatiFilter):
+            raise ValueError(
+                f"A {type(filter).__name__} has no innovations, so tuning it needs a `reference`."
+            )
         if self.reference is None and not isinstance(self.record, Samples):
             raise ValueError("A `Signal` has no innovations, so tuning on one needs a `reference`.")
         name, values = ("ys", self.record.ys) if self.reference is None else ("reference", self.reference)
@@ -81,12 +88,10 @@ class Recording(eqx.Module):
         estimate = run_estimator(filter, self.record, (self.x0, P0), None, integrator)
         ts, succeeded = self.record.ts, estimate.result == RESULTS.successful
         counts = ts >= self.start
-        if self.reference is not None:
-            known = counts[:, None] & ~jnp.isnan(self.reference) & succeeded
+        if self.reference is not None and self.durations is not None:
+            known = (self.durations > 0) & succeeded
             errors = jnp.where(known, jnp.where(known, self.reference, 0) - estimate.z, 0)
-            value = jnp.trapezoid(
-                jnp.sum(jax.vmap(lambda t, e: _wrapped(filter, t, e))(ts, errors) ** 2, 1), ts
-            )
+            value = jnp.sum(self.durations * jax.vmap(lambda t, e: _wrapped(filter, t, e))(ts, errors) ** 2)
         elif estimate.innovations is not None:
             _, likelihoods, channels = (
                 jnp.where(counts, column, 0) for column in estimate.innovation_scores()
@@ -97,10 +102,22 @@ class Recording(eqx.Module):
         return Score(jnp.where(succeeded, value, jnp.inf), estimate.result, estimate.t_fail)
 
 
+def _durations(ts: Any, reference: Any, start: Any) -> Float[Array, "T z"]:
+    """The trapezoidal rule's weights over the known values of each column, so that gaps lose no energy."""
+    ts, weights = np.asarray(ts), np.zeros(reference.shape)
+    for i, values in enumerate(np.asarray(reference).T):
+        known = np.flatnonzero(~np.isnan(values) & (ts >= np.asarray(start)))
+        weights[known[1:], i] += np.diff(ts[known]) / 2
+        weights[known[:-1], i] += np.diff(ts[known]) / 2
+    return as_array(weights, "reference")
+
+
 def _wrapped(filter: Estimator, t: Array, error: Float[Array, " z"]) -> Float[Array, " z"]:
-    """An entry of z is an angle if its row of L picks out an angle state."""
+    """An entry of z is a multiple of an angle if its row of L has an angle state and no other."""
     angles, L = list(filter.plant.angle_states), filter.plant.L_at(t)
     if not angles:
         return error
-    is_angle = jnp.any(jnp.abs(L[:, angles]) == 1, 1) & (jnp.abs(L).sum(1) == 1)
-    return jnp.where(is_angle, error - 2 * np.pi * jnp.round(error / (2 * np.pi)), error)
+    factor = L[:, angles].sum(1)
+    is_angle = (factor != 0) & (jnp.count_nonzero(L, 1) == 1)
+    angle = wrap(error / jnp.where(is_angle, factor, 1), tuple(range(len(error))))
+    return jnp.where(is_angle, factor * angle, error)

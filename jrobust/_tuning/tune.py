@@ -79,7 +79,7 @@ def tune(
         as_count, (steps, n_draws, n_validation), ("steps", "n_draws", "n_validation")
     )
     training_key, validation_key, attack_key, search_key = jax.random.split(as_key(key), 4)
-    seen, unseen = _split(scenario, validation, attack)
+    seen, unseen = _split(filter, scenario, validation, attack)
     training, held_back = (
         make_objective(filter, seen, training_key),
         make_objective(filter, unseen, validation_key),
@@ -136,7 +136,7 @@ def tune(
     return result
 
 
-def _split(scenario: Any, validation: Any, attack: bool) -> tuple[Any, Any]:
+def _split(filter: Estimator, scenario: Any, validation: Any, attack: bool) -> tuple[Any, Any]:
     if not isinstance(scenario, Recording):
         if validation is not None:
             raise ValueError("`validation` goes with a `Recording`. A scenario is validated on fresh draws.")
@@ -147,7 +147,7 @@ def _split(scenario: Any, validation: Any, attack: bool) -> tuple[Any, Any]:
         raise TypeError(f"`validation` must be a `Recording`, but it is a {type(validation).__name__}.")
     parts = scenario.split(_TRAINING_SHARE) if validation is None else (scenario, validation)
     for part in parts:
-        part.check_can_score()
+        part.check_can_score(filter)
     return parts
 
 
@@ -158,7 +158,9 @@ def _why_nothing_runs(trainer: Trainer, scenario: Any, key: Array, options: Solv
     if hasattr(filter, "gamma") and scores.blamed.any():
         error = Search(filter, scenario, key, 2, options).explain()
         names = [knob.name for knob in trainer.knobs.knobs]
-        return InfeasibleError(f"Tuning {names} found no filter that runs. {error}", error.uncertainty_factor)
+        return InfeasibleError(
+            f"Tuning {names} found no filter that runs. {error}", error.uncertainty_factor, error.result
+        )
     return EstimationError(f"No run succeeds, whatever the values tried. {RESULTS[result]}", result)
 
 

@@ -150,7 +150,7 @@ def worst_case(
     """Find what hurts `filter` most, among all that `scenario` allows.
 
     The search moves every field with a bounded distribution, also inside `Held`, and every `EnergyBudget`.
-    Unbounded fields, such as `Normal` and `WhiteNoise`, keep one random draw for each start.
+    The others, such as `Normal`, `WhiteNoise` and `Sinusoid`, keep one random draw for each start.
 
     Args:
         filter: Any filter or smoother.
