@@ -9,6 +9,8 @@ import pytest
 import jrobust
 from jrobust._cli.main import main
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 MODEL = """
 import jrobust
 plant = jrobust.Plant(lambda t, x, u, p: u - x, lambda t, x, u, p: x, 1, n_inputs=1,

@@ -11,6 +11,8 @@ from textbook import integrate, kalman, linear_plant
 import jrobust
 from jrobust import RESULTS, Samples, Signal
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 close = np.testing.assert_allclose
 START = {"x0": [0.3, -0.2], "P0": [2.0, 0.5]}
 

@@ -11,6 +11,8 @@ from textbook import linear_plant
 import jrobust
 from jrobust import RESULTS, Samples, Signal
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 FIXED = {"solver": diffrax.Heun(), "stepsize_controller": diffrax.ConstantStepSize()}
 

@@ -7,6 +7,8 @@ from textbook import linear_plant
 import jrobust
 from jrobust import Ball, Held, Normal, Scenario
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 
 

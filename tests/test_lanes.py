@@ -96,7 +96,7 @@ def test_the_spelled_out_primitives_match_the_real_ones():
 
 
 def test_a_body_with_many_inputs_is_cut_into_kernels(monkeypatch):
-    monkeypatch.setattr("jrobust._lanes.emitter._MOST_CROSSING", 20)
+    monkeypatch.setattr("jrobust._lanes.pieces._MOST_CROSSING", 20)
     Ms = np.random.default_rng(4).normal(size=(2, 7, 7))
     plain = lambda M: jax.lax.scan(lambda x, _: (jnp.max(x * M), None), M[0, 0], None, 2)[0]
     found = jax.jit(jax.vmap(lambda M: call(lambda _, M: plain(M), M)))(Ms)

@@ -11,6 +11,8 @@ import jrobust
 from jrobust import plot
 from jrobust._tuning.feasibility import FeasibleRegion
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SAVED = Path(__file__).parent / "saved"
 PLANT = linear_plant([[0]], [[1]], state_names=["$angle"], angle_states=[0])
 

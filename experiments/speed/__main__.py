@@ -20,7 +20,7 @@ PEERS = ("cd-dynamax", "dynamax", "FilterPy")
 PLAIN = ["jrobust", "vmap(diffeqsolve)"]
 LINEUPS = {
     "motor": [*PLAIN, "jrobust, white noise on", "jrobust, matrix layout", "SciPy loop", "SIMD C, one core"],
-    "fm": PLAIN,
+    "fm": [*PLAIN, "jrobust, rtol 1e-5"],
     "pendulum": PLAIN,
     "lorenz10": [*PLAIN, "jrobust, matrix layout"],
     "lorenz40": PLAIN,

@@ -71,8 +71,8 @@ JOBS: dict[str, Callable[[], Job]] = {
     "motor": motor,
     "fm": fm,
     "pendulum": pendulum,
-    "lorenz10": lambda: lorenz(10, 512),
-    "lorenz40": lambda: lorenz(40, 64),
+    "lorenz10": lambda: lorenz(10, 256),
+    "lorenz40": lambda: lorenz(40, 32),
 }
 
 
@@ -216,6 +216,7 @@ def simd_c(job: Job, data: dict[str, np.ndarray]) -> Contender:
 CONTENDERS = {
     "jrobust": ours,
     "jrobust, white noise on": ours_with_noise,
+    "jrobust, rtol 1e-5": lambda job, data: ours(job, data, rtol=1e-5),
     "jrobust, matrix layout": lambda job, data: ours(job, data, layout="matrix"),
     "vmap(diffeqsolve)": plain,
     "SciPy loop": scipy_loop,

@@ -21,7 +21,7 @@ def main(name: str, contender: str, path: str) -> None:
         return
     data = dict(np.load(path))
     answers, first, median = timed(
-        family.CONTENDERS[contender](job, data), 7 if "jrobust" in contender else 3
+        family.CONTENDERS[contender](job, data), 7 if contender == "jrobust" else 3
     )
     count = min(len(answers), len(data["expected"]))
     answer, expected = answers[:count], data["expected"][:count]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -13,12 +13,10 @@ from jaxtyping import Array
 
 from .graph import SCALAR_OPERATIONS, Node
 from .kernel import fused, kernels_work
+from .pieces import pieces
 
 Known = dict[Node, Any]
-# XLA cuts a body of about 4,000 operations into functions that recompute what they share.
-_LEAST_FUSED, _MOST_FUSED = 12, 2800
-# And it aborts on a reduction with 1,000 operands.
-_MOST_CROSSING = 900
+_LEAST_FUSED = 12
 
 
 @dataclasses.dataclass
@@ -73,7 +71,7 @@ class Emitter:
         }
         for (_, fuse), group in sorted(groups.items()):
             if fuse and len(group) >= _LEAST_FUSED and kernels_work():
-                for piece, outputs in _pieces(group, exported):
+                for piece, outputs in pieces(group, exported):
                     known |= self._kernel(piece, outputs, known)
             else:
                 for node in group:
@@ -163,33 +161,6 @@ class _Bundle:
         stacked, others = packed
         values = others | {i: lax.index_in_dim(stacked, row, keepdims=False) for i, row in self.rows.items()}
         return [values[i] for i in range(len(values))]
-
-
-def _pieces(group: list[Node], exported: set[Node]) -> Iterator[tuple[list[Node], list[Node]]]:
-    """Cut a long group where the fewest values have to cross, and give each piece's outputs."""
-    last_use = {arg: i for i, node in enumerate(group) for arg in node.args}
-    change = np.zeros(len(group) + 2, int)
-    for i, node in enumerate(group):
-        change[i + 1] += 1
-        change[last_use.get(node, i) + 1] -= 1
-    crossing, start = np.cumsum(change), 0
-    while start < len(group):
-        longest = _MOST_FUSED
-        while True:
-            end = len(group)
-            if end - start > longest:
-                earliest = start + longest // 2
-                end = earliest + int(np.argmin(crossing[earliest : start + longest]))
-            piece = group[start:end]
-            outputs = [node for node in piece if node in exported or last_use.get(node, 0) >= end]
-            if (
-                len({arg for node in piece for arg in node.args} - set(piece)) + len(outputs)
-                <= _MOST_CROSSING
-            ):
-                break
-            longest = len(piece) * 2 // 3
-        yield piece, outputs
-        start = end
 
 
 def _scalar(node: Node, args: list[Any]) -> Array:

@@ -75,9 +75,11 @@ class Checkpoint:
             if done[row].any():
                 start = int(done[row].argmax())
                 ledger.enter(row, start, recompute(row, start))
-                both, rtol = ledger.done[row] & done[row], np.finfo(float_type()).eps ** 0.4
-                for now, then in ((ledger.energy, draws.error_energy), (ledger.t_fail, draws.t_fail)):
-                    if not np.allclose(now[row, both], then[both], rtol=rtol, atol=0, equal_nan=True):
+                # Loose enough to survive another processor or release, as the integration's own error is.
+                both, rtol = ledger.done[row] & done[row], max(1e-5, np.finfo(float_type()).eps ** 0.4)
+                pairs = (ledger.energy, draws.error_energy, rtol), (ledger.t_fail, draws.t_fail, 100 * rtol)
+                for now, then, tolerance in pairs:
+                    if not np.allclose(now[row, both], then[both], rtol=tolerance, atol=0, equal_nan=True):
                         raise different
             ledger.enter(row, 0, draws)
         ledger.done = done
