@@ -56,7 +56,10 @@ def example(problem: Any, fixed: jrobust.Scenario, gamma: float, mu: float, axes
         "SDRE, Q tuned": (problem.filters["sdre"], ("Q",)),
         "Kalman, Q tuned": (problem.filters["kalman"], ("Q",)),
     }
-    single, tuned = markdown(["Filter", "Energy", "Final error"], rows), compare(entries, problem.scenario)[2]
+    single, tuned = (
+        markdown(["Filter", "Energy", "Final error"], rows),
+        compare(entries, problem.scenario.replace(dt=0.1))[2],
+    )
     return f"{single}\nWith N = x and E1 = I: {verdict}\n\n{tuned}\n```text\n{report}\n```\n"
 
 

@@ -26,7 +26,7 @@ def run(out: Path) -> None:
     }
     filters, study, table = compare(entries, problem.scenario)
     attacks = [
-        [name, jrobust.worst_case(filter, problem.scenario, key=key).lower_bound]
+        [name, jrobust.worst_case(filter, problem.scenario, key=key, steps=8).lower_bound]
         for name, filter in filters.items()
     ]
 

@@ -22,8 +22,8 @@ LINEUPS = {
     "motor": [*PLAIN, "jrobust, white noise on", "jrobust, matrix layout", "SciPy loop", "SIMD C, one core"],
     "fm": [*PLAIN, "jrobust, rtol 1e-5"],
     "pendulum": PLAIN,
-    "lorenz10": [*PLAIN, "jrobust, matrix layout"],
-    "lorenz40": PLAIN,
+    "lorenz10": [*PLAIN, "jrobust, rtol 1e-5", "jrobust, matrix layout"],
+    "lorenz40": [*PLAIN, "jrobust, rtol 1e-5"],
     "256-records": ["jrobust", "cd-dynamax"],
     "one-record": ["jrobust", *PEERS],
 }

@@ -57,7 +57,9 @@ def run(
 ) -> Outcome:
     if integrator.reverse is not None:
         return _run(integrator.reverse, filter, course, progress, integrator)
-    return call(_run, filter, course, progress, integrator, entrywise=integrator.entrywise)
+    return call(
+        _run, filter, course, progress, integrator, entrywise=integrator.entrywise and filter.suits_lanes
+    )
 
 
 def current_P(system: System, y: Joint) -> Square:

@@ -65,6 +65,11 @@ class AbstractFilter(eqx.Module):
     def integrates_P(self) -> bool:
         return True
 
+    @property
+    def suits_lanes(self) -> bool:
+        """False if the equations hold an iterative solve, which entry by entry takes minutes to compile."""
+        return True
+
     def output(self, t: Time, x: State) -> Float[Array, " z"]:
         return self.plant.L_at(t) @ x
 

@@ -111,6 +111,8 @@ class Interpreter:
             call,
             None,
         )
+        if primitive.name == "unvmap_any":  # One answer for all lanes, so that a branch on it can be skipped.
+            node.varying = False
         # Results that nothing uses, such as the LU factors behind a solve, interrupt nothing.
         if primitive.name not in ("lu", "platform_index"):
             self._note_interruption(node)

@@ -47,7 +47,8 @@ _REARRANGEMENTS: dict[str, Callable[..., Any]] = {
 
 
 def each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+    with np.errstate(all="ignore"):  # Constants in a branch that is not taken may overflow.
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
 def apply_rule(graph: Graph, equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray] | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._engine.filter import AbstractFilter, AbstractSmoother
+from .._engine.filter import AbstractFilter
 from .._engine.integrator import Integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_array, float_type
@@ -19,9 +19,8 @@ from .._study.simulate import Score
 from .knobs import AbstractFamily
 from .objective import AbstractObjective
 
-# Forward mode costs about one and a half runs for each parameter, and reverse mode about seven in all.
+# Forward mode costs about three runs for each parameter, and reverse mode about fourteen in all.
 MOST_IN_FORWARD_MODE = 4
-GRADIENT_CHUNK = 32
 
 
 class Scores(NamedTuple):
@@ -98,7 +97,8 @@ def _gradient_chunk(
 
 def can_inline(estimator: Any) -> bool:
     """Whether the run is one pass of the driver, with no solves or further passes around it."""
-    return not isinstance(estimator, AbstractSmoother) and type(estimator).prepare is AbstractFilter.prepare
+    is_plain = isinstance(estimator, AbstractFilter) and type(estimator).prepare is AbstractFilter.prepare
+    return is_plain and estimator.suits_lanes
 
 
 def in_chunks(work: Callable[[Any], Any], lanes: Any, size: int) -> Any:
@@ -141,7 +141,7 @@ class Evaluator:
         n_cases = len(jax.tree.leaves(cases)[0])
         lanes = np.tile(np.asarray(theta, float_type()), (n_cases, 1)), cases
         work = lambda lanes: _gradient_chunk(self.family, self.objective, self.integrator, lanes)
-        score, gradients = in_chunks(work, lanes, 1 if n_cases == 1 else GRADIENT_CHUNK)
+        score, gradients = in_chunks(work, lanes, 1 if n_cases == 1 else 32 if n_cases < 256 else 128)
         return as_scores(score), gradients
 
     def budgeted(self, steps_per_interval: float) -> "Evaluator":

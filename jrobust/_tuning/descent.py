@@ -163,7 +163,8 @@ class Trainer:
         candidates = (
             spread[:1] if self.attacked is not None else [*spread, visited[0], np.zeros(self.knobs.size)]
         )
-        theta = self.best_of(np.array(candidates), cases)[0]
+        best, reached = self.best_of(np.array(candidates), cases)
+        theta = best
         # An optimum often lies on an edge, where the next fresh draw may be the one to fail.
         knobs, probes = (
             self.knobs.knobs,
@@ -180,7 +181,8 @@ class Trainer:
             if np.array_equal(above, below):
                 break
             theta = theta + (below.astype(float) - above) @ nudges
-        return theta
+        is_no_worse = theta is best or self.best_of(theta[None], cases)[1].failures <= reached.failures
+        return theta if is_no_worse else best
 
     def _attack(self, theta: Theta) -> None:
         if self.attacked is not None and self.attacks is not None:
