@@ -29,6 +29,8 @@ def example(problem: Any, fixed: jrobust.Scenario, gamma: float, mu: float, axes
         "algebraic SDRE": jrobust.SDREFilter(plant, Q, R, algebraic=True),
         "extended Kalman": problem.filters["kalman"],
     }
+    if plant.n_inputs:  # The paper does not try it on the motor, where it runs for many minutes.
+        del designs["algebraic SDRE"]
     rows = []
     for name, filter in designs.items():
         one = jrobust.simulate(filter, fixed, key=KEY, throw=False)
@@ -36,7 +38,7 @@ def example(problem: Any, fixed: jrobust.Scenario, gamma: float, mu: float, axes
             rows.append([name, float(one.error_energy), float(np.linalg.norm(one.error[-1]))])
             axes[0].semilogy(one.ts, np.linalg.norm(one.error, axis=1), label=name)
         else:
-            cause = "escapes" if one.result == jrobust.RESULTS.riccati_escape else "has no solution"
+            cause = "escapes" if one.result == jrobust.RESULTS.riccati_escape else "stops"
             rows.append([name, f"{cause} at t = {float(one.t_fail):.5g}", ""])
     report = jrobust.guarantee(robust, fixed, key=KEY)
     axes[0].set(xlabel="time", ylabel="|x − x̂|")
