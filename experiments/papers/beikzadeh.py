@@ -47,7 +47,7 @@ def example(problem: Any, fixed: jrobust.Scenario, gamma: float, mu: float, axes
     axes[1].set(xlabel="time", ylabel="Lyapunov function of the robust filter")
 
     try:
-        verdict = f"least gamma {jrobust.least_gamma(printed, fixed, n_draws=1):.4g}"
+        verdict = f"least gamma {jrobust.least_gamma(printed, fixed.replace(dt=1), n_draws=1):.4g}"
     except jrobust.InfeasibleError as error:
         verdict = str(error)
     start = jrobust.RobustSDREFilter(plant, Q, R, gamma, mu)
