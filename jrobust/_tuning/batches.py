@@ -21,6 +21,7 @@ from .objective import AbstractObjective
 
 # Forward mode costs about three runs for each parameter, and reverse mode about fourteen in all.
 MOST_IN_FORWARD_MODE = 4
+_GRADIENT_CHUNK = 32
 
 
 class Scores(NamedTuple):
@@ -141,7 +142,7 @@ class Evaluator:
         n_cases = len(jax.tree.leaves(cases)[0])
         lanes = np.tile(np.asarray(theta, float_type()), (n_cases, 1)), cases
         work = lambda lanes: _gradient_chunk(self.family, self.objective, self.integrator, lanes)
-        score, gradients = in_chunks(work, lanes, 1 if n_cases == 1 else 32 if n_cases < 256 else 128)
+        score, gradients = in_chunks(work, lanes, 1 if n_cases == 1 else _GRADIENT_CHUNK)
         return as_scores(score), gradients
 
     def budgeted(self, steps_per_interval: float) -> "Evaluator":
