@@ -91,7 +91,7 @@ class EstimationError(RuntimeError):
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is unknown until run time, as under jit, vmap or grad."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))  # pyright: ignore
 
 
 def raise_on_failure(value: T, result: RESULTS, t_fail: ArrayLike | None = None, source: Any = None) -> T:

@@ -10,8 +10,10 @@ import pytest
 from jax.extend.random import threefry2x32_p
 
 from jrobust._lanes import expansions
+from jrobust._lanes.graph import Unsuitable
 from jrobust._lanes.kernel import kernels_work
 from jrobust._lanes.primitive import call
+from jrobust._lanes.standalone import Standalone
 
 TABLE = np.linspace(-3, 3, 500)
 NETWORK = eqx.nn.MLP(3, 3, 8, 1, jax.nn.softplus, key=jax.random.key(0))
@@ -58,6 +60,18 @@ def test_lanes_match_vmap(name, caplog):
     for found, alone, wanted in zip(batch, single, expected):
         np.testing.assert_allclose(found, wanted, atol=1e-8)
         np.testing.assert_allclose(alone, wanted[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", BODIES)
+def test_a_standalone_function_matches_jit_or_is_refused(name):
+    random, plain = np.random.default_rng(0), iterate(BODIES[name])
+    arguments = random.normal(size=3), random.normal(size=(3, 3))
+    if name in ("branches", "tables"):  # A sort and eigenvalues need XLA's runtime.
+        with pytest.raises(Unsuitable, match="library"):
+            Standalone(plain, arguments, np.dtype(float))
+        return
+    found, _ = Standalone(plain, arguments, np.dtype(float))(arguments)
+    np.testing.assert_allclose(found, jax.jit(plain)(*arguments), atol=1e-12)
 
 
 def test_nested_batches_and_second_derivatives():

@@ -86,11 +86,10 @@ def _run(
         (last, completed), reports = lax.scan(advance, (first, jnp.int32(0)), course.rows)
         frozen = _frozen((filter, course, first, last, integrator, completed))
         failed_on_the_way = first.is_healthy & ~last.is_healthy
-        code, t_fail = lax.cond(
-            eqxi.unvmap_any(failed_on_the_way),
-            lambda: _verdict(*frozen),
-            lambda: (last.code, jnp.zeros(())),
-        )
+        code, t_fail = undiagnosed = last.code, jnp.zeros(())
+        if integrator.diagnoses:
+            any_failed = eqxi.unvmap_any(failed_on_the_way)
+            code, t_fail = lax.cond(any_failed, lambda: _verdict(*frozen), lambda: undiagnosed)
     t0 = _frozen(course.interval(jax.tree.map(lambda rows: rows[0], course.rows)).t0)
     t_fail = jnp.where(failed_on_the_way, t_fail, jnp.where(last.is_healthy, jnp.nan, t0))
     code = jnp.where(failed_on_the_way, code, last.code)

@@ -46,6 +46,8 @@ class Integrator(eqx.Module):
     """The most steps in a whole run. Searches set it, so that a hopeless candidate cannot hold up the rest."""
     reverse: bool | None = eqx.field(static=True, default=None)
     """Set by a caller that lays out the run itself: whether it differentiates in reverse mode."""
+    diagnoses: bool = eqx.field(static=True, default=True)
+    """Whether to find the cause and time of a failure. Without it, only that the run failed is known."""
 
 
 def make_integrator(options: SolverOptions) -> Integrator:

@@ -1,5 +1,7 @@
 """Filtering one measurement at a time."""
 
+import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple, Unpack
 
@@ -8,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._model.abstract_plant import Output
+from .._lanes.graph import Unsuitable
+from .._lanes.standalone import Standalone
+from .._model.abstract_plant import Input, Output, Time, zero
 from .._model.arguments import (
     as_positive,
     as_shaped,
@@ -18,10 +22,10 @@ from .._model.arguments import (
     with_array_leaves,
 )
 from .._model.records import Samples, Signal
-from .._results import code_of, is_traced, raise_on_failure
+from .._results import RESULTS, is_traced, raise_on_failure
 from .estimate import as_gate, as_start
 from .filter import AbstractFilter, Measurement, check_estimator
-from .integrator import SolverOptions, make_integrator
+from .integrator import Integrator, SolverOptions, make_integrator
 from .recorded import after_preparing, initial_state, intervals, run_intervals
 from .solution import FilterState
 
@@ -65,19 +69,9 @@ class Stream:
         self._filter, self._prepared = with_array_leaves(filter).prepare(jnp.zeros(()), None)
         self._continuous, self._throw, self._dtype = continuous, throw, float_type()
         self._outputs, self._inputs = filter.plant.n_outputs, filter.plant.n_inputs
-        limits, integrator = as_gate(gate, self._outputs), make_integrator(options)
-
-        def step(state: FilterState, row: Array) -> tuple[FilterState, StepInfo]:
-            t, y, u = jnp.split(row, [1, 1 + self._outputs])
-            record = (Signal if continuous else Samples)(t, y[None], u[None])
-            rows = run_intervals(
-                self._filter.starting_at(state.t), intervals(record, state), state, limits, integrator
-            )
-            assert rows.state is not None
-            info = StepInfo(rows.z, rows.innovations, rows.innovation_covariances, rows.rejected)
-            return rows.state, jax.tree.map(lambda column: column[0], info)
-
-        self._step = jax.jit(step)
+        self._gate, self._integrator = as_gate(gate, self._outputs), make_integrator(options)
+        self._latest: tuple[Any, Any] = object(), None
+        self._diagnosed_step = jax.jit(functools.partial(self._advance, self._integrator))
 
     def init(self, t0: Any, x0: Any, P0: Any, *, u: Any = None, spacing: Any = None) -> FilterState:
         """The state at `t0`, before any sample there. The `.state` of an `Estimate` serves as well.
@@ -104,21 +98,66 @@ class Stream:
         return raise_on_failure(state, state.result, None, self._filter) if self._throw else state
 
     def step(self, state: FilterState, t: Any, y: Any, u: Any = None) -> tuple[FilterState, StepInfo]:
-        """Advance to `t` and use `y`, in which NaN marks a missing channel. `u` is held from `t` on."""
-        traced = isinstance(state.t, jax.core.Tracer) or is_traced(t, y, u)  # pyright: ignore
-        library, given = jnp if traced else np, t
-        t, y, u = (library.asarray(value, self._dtype) for value in (t, y, () if u is None else u))
+        """Advance to `t` and use `y`, in which NaN marks a missing channel. `u` is held from `t` on.
+
+        Outside a JAX transformation the results hold NumPy arrays, which are far quicker to read in a loop.
+        """
+        # The state that the last step returned needs no checks, and its entries are in one vector already.
+        (latest, entries), given = self._latest, t
+        parts = [entries] if state is latest else self._checked_leaves(state)
+        traced = is_traced(*parts, t, y, u)
+        t, y, u = [(jnp if traced else np).asarray(a, self._dtype) for a in (t, y, () if u is None else u)]
         if (t.shape, y.shape, u.shape) != ((), (self._outputs,), (self._inputs,)):
             check_shape(t.shape, "t", ())
             check_shape(y.shape, "y", (self._outputs,))
             check_shape(u.shape, "u", (self._inputs,))
         if not traced:
             _check_step(state, given, t, y, u)
-        # One argument is quicker to pass than three.
-        state, info = self._step(state, library.concatenate([t[None], y, u]))
-        if self._throw and (traced or np.asarray(code_of(state.result))):
-            return raise_on_failure((state, info), state.result, state.t_fail, self._filter)
-        return state, info
+            if self._quick_step is not None:
+                (stepped, failed), entries = self._quick_step([*parts, t, y, u])
+                if not failed:
+                    self._latest = stepped[0], entries[: sum(part.size for part in parts)]
+                    return stepped
+        stepped = self._diagnosed_step(state, t, y, u)
+        stepped = stepped if is_traced(stepped) else jax.tree.map(np.array, stepped)
+        result, t_fail = stepped[0].result, stepped[0].t_fail
+        return raise_on_failure(stepped, result, t_fail, self._filter) if self._throw else stepped
+
+    def _checked_leaves(self, state: FilterState) -> list[Array]:
+        if not isinstance(state, FilterState):
+            raise TypeError("`state` must come from `init`, or be the first of the two results of `step`.")
+        n = self._filter.order
+        for name, shape in (("x", (n,)), ("P", (n, n)), ("y", (self._outputs,)), ("u", (self._inputs,))):
+            check_shape(np.shape(getattr(state, name)), f"state.{name}", shape)
+        return jax.tree.leaves(state)
+
+    def _advance(
+        self, integrator: Integrator, state: FilterState, t: Time, y: Output, u: Input
+    ) -> tuple[FilterState, StepInfo]:
+        record = (Signal if self._continuous else Samples)(t[None], y[None], u[None])
+        filter = self._filter.starting_at(state.t)
+        rows = run_intervals(filter, intervals(record, state), state, self._gate, integrator)
+        assert rows.state is not None
+        info = StepInfo(rows.z, rows.innovations, rows.innovation_covariances, rows.rejected)
+        return rows.state, jax.tree.map(lambda column: column[0], info)
+
+    @functools.cached_property
+    def _quick_step(self) -> Standalone[tuple[tuple[FilterState, StepInfo], Array]] | None:
+        """The step, and whether it failed. The diagnosis is compiled only once there is a failure."""
+        if not (self._integrator.entrywise and self._filter.suits_lanes):
+            return None
+        bare = dataclasses.replace(self._integrator, reverse=False, diagnoses=False)
+
+        def advance(*arguments: Any) -> tuple[tuple[FilterState, StepInfo], Array]:
+            stepped = self._advance(bare, *arguments)
+            return stepped, stepped[0].result != RESULTS.successful
+
+        n, (t, _, u) = self._filter.order, self._filter.plant.origin()
+        state = jax.eval_shape(lambda: initial_state(self._filter.plant, t, zero(n), zero(n, n), t, u))
+        try:
+            return Standalone(advance, (state, t, state.y, u), self._dtype)
+        except Unsuitable:
+            return None
 
     def _uses_spacing(self, state: FilterState) -> bool:
         def covariance(spacing: Array) -> Any:
@@ -131,7 +170,7 @@ class Stream:
 
 def _check_step(state: FilterState, given: Any, t: Any, y: Any, u: Any) -> None:
     """In plain Python, which for a few numbers is quicker than NumPy."""
-    before, now = float(np.asarray(state.t)), float(t)
+    before, now = float(state.t), float(t)
     if not now > before and not (now == before and np.isnan(state.y).all()):
         raise ValueError(f"`t` must be later than the state's time {before}, but it is {now}.")
     if abs(now - float(given)) > 0.01 * (now - before) > 0:

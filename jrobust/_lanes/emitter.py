@@ -51,8 +51,8 @@ def reachable(roots: Iterable[Node], stop_at: Callable[[Node], bool]) -> list[No
 
 
 class Emitter:
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, *, kernels: bool = True) -> None:
+        self.lanes, self._kernels = lanes, kernels
 
     def evaluate(self, roots: Sequence[Node], known: Known) -> list[Array]:
         """The values of `roots`, each with a lane axis."""
@@ -70,7 +70,7 @@ class Emitter:
             arg for node in nodes for arg in node.args if not is_fused(node) or phase.get(arg) != phase[node]
         }
         for (_, fuse), group in sorted(groups.items()):
-            if fuse and len(group) >= _LEAST_FUSED and kernels_work():
+            if fuse and self._kernels and len(group) >= _LEAST_FUSED and kernels_work():
                 for piece, outputs in pieces(group, exported):
                     known |= self._kernel(piece, outputs, known)
             else:

@@ -10,7 +10,7 @@ from jax.extend.core import Literal
 
 from .emitter import Loop
 from .expansions import EXPANSIONS, solve_linear
-from .graph import Graph, Node, Unsuitable, Value, flatten, is_constant, refill
+from .graph import Graph, Node, Unsuitable, Value, flatten, is_constant, numbers, refill
 from .rules import apply_rule, choose, each
 
 _CALLS = {
@@ -20,6 +20,7 @@ _CALLS = {
 # Measured limits, past which compiling costs more than the entry-wise code saves.
 _MAX_OPERATIONS, _MAX_UNROLLED, _MAX_PRODUCTS, _MAX_INTERRUPTIONS = 120_000, 7_000, 20_000, 60
 _MAX_AXIS, _MAX_ENTRIES, _MAX_TRIPS, _MAX_CARRIED = 160, 4096, 16, 640
+_MAX_UNROLLED_STANDALONE = 300
 
 
 def _is_small(aval: Any) -> bool:
@@ -28,8 +29,12 @@ def _is_small(aval: Any) -> bool:
 
 
 class Interpreter:
-    def __init__(self) -> None:
-        self.graph, self.depth, self._interruptions = Graph(_MAX_OPERATIONS), 0, 0
+    """With `standalone`, it takes apart what lies outside the loops too, and keeps the program short."""
+
+    def __init__(self, *, standalone: bool = False) -> None:
+        self.graph, self.depth, self._interruptions = Graph(_MAX_OPERATIONS), int(standalone), 0
+        self._standalone = standalone
+        self._max_unrolled = _MAX_UNROLLED_STANDALONE if standalone else _MAX_UNROLLED
 
     def run(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
@@ -70,7 +75,7 @@ class Interpreter:
     def _entrywise(self, equation: Any, arrays: list[np.ndarray]) -> Sequence[Value] | None:
         name, graph = equation.primitive.name, self.graph
         expansion = EXPANSIONS.get((name, equation.outvars[0].aval.dtype.name))
-        if expansion is not None and not all(map(is_constant, arrays)):
+        if expansion is not None and not self._standalone and not all(map(is_constant, arrays)):
             jaxpr = _traced(expansion, *(var.aval.dtype for var in equation.invars))
             arrays = list(np.broadcast_arrays(*arrays))
             rows = [flatten(self.run(jaxpr, nodes)) for nodes in zip(*(array.flat for array in arrays))]
@@ -105,6 +110,12 @@ class Interpreter:
             results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
             return results if primitive.multiple_results else [results]
 
+        if self._standalone and all(map(is_constant, values)):
+            with jax.ensure_compile_time_eval():
+                results = call(
+                    *(numbers(self.graph, v, var.aval.dtype) for v, var in zip(values, equation.invars))
+                )
+            return [self._literal(result, var.aval) for result, var in zip(results, equation.outvars)]
         node = Node(
             "call",
             [self.graph.whole(v, var.aval.dtype) for v, var in zip(values, equation.invars)],
@@ -183,7 +194,7 @@ class Interpreter:
             if len(order) > 1 and self._interruptions > interruptions:
                 self._interruptions = interruptions
                 return None
-            if len(rows) == 2 and (self.graph.operations - start) * len(order) > 2 * _MAX_UNROLLED:
+            if len(rows) == 2 and (self.graph.operations - start) * len(order) > 2 * self._max_unrolled:
                 return None
         return [*carry, *(np.stack(column) for column in zip(*(rows[i] for i in sorted(rows))))]
 
