@@ -17,6 +17,7 @@ from .._results import RESULTS
 from .error_norm import squared_error
 from .integrator import Integrator
 from .merson import Merson
+from .symmetric import diagonal
 from .system import Joint, Progress, System
 
 T = TypeVar("T")
@@ -82,7 +83,7 @@ def _attempt(system: _Equation, cursor: _Cursor, integrator: Integrator) -> _Cur
     fraction = jnp.where(accepted, end, cursor.fraction)
     elapsed, attempts, unfinished = fraction * span, cursor.attempts + 1, fraction < 1
 
-    magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(y.P).sum() + jnp.abs(y.truth).sum()
+    magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(diagonal(y.P)).sum() + jnp.abs(y.truth).sum()
     growth = magnitude(y1) - magnitude(y0)
     crawling = (_IMMINENT * elapsed * growth > dt * magnitude(y0)) & (factor < 1.01)
     crawled = jnp.where(accepted, jnp.where(crawling, cursor.crawled + 1, 0), cursor.crawled)

@@ -1,4 +1,4 @@
-"""The size of a step's error, in a way that does not depend on the units of the states."""
+"""The size of a step's error, in a way that depends neither on the units of the states nor on their number."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +18,13 @@ def squared_error(y0: Joint, y1: Joint, error: Joint, dt: Array, integrator: Int
     variances = jnp.maximum(jnp.abs(diagonal(y0.P)), jnp.abs(diagonal(y1.P)))
     weights = 1 / (variances + rounding * variances.sum() + max(1e-40, float(info.tiny) ** 0.5))
     rows, columns = np.triu_indices(len(weights))
-    total = jnp.sum((error.P * take(weights, rows)) * (error.P * take(weights, columns)))
+    total = jnp.sum((error.P * take(weights, rows)) * (error.P * take(weights, columns))) / len(weights)
 
     # A state passing through zero is judged against its own uncertainty, but never beyond the largest state.
     for before, after, slip in ((y0.x, y1.x, error.x), (y0.truth, y1.truth, error.truth)):
         squares = jnp.maximum(before**2, after**2)
         spread = jnp.minimum(variances, squares.sum()) if len(squares) == len(variances) else 0
-        total += jnp.sum(slip**2 / (squares + spread + rounding * squares.sum() + least))
+        total += jnp.sum(slip**2 / (squares + spread + rounding * squares.sum() + least)) / max(len(slip), 1)
 
     # These errors do not feed back, and Merson's estimate overstates them.
     sizes = jnp.abs(y1.integrals) + dt * (least + rtol * jnp.sum(y1.truth**2))

@@ -6,15 +6,18 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
-# Each row is a stage: its time, then the weights with which (total, ahead, k) form the next stage's slope,
-# then the weight of k in the total. Reusing the total in this way needs no buffer of stages.
+from .._lanes.hints import vector_arithmetic
+
+# Two running sums of the slopes stand in for a buffer of stages. Each row is a stage: its time; r and s in its state
+# y0 + r dt (total + s aside); and w, b and c in the updates total += w k and aside = b aside + c k.
 _STAGES = (
-    (0, 0, 0, 1 / 3, 1 / 6),
-    (1 / 3, 1, 0, 1 / 6, 0),
-    (1 / 3, 3 / 4, 0, 3 / 8, 0),
-    (1 / 2, 6, -4, 2, 2 / 3),
-    (1, 0, 1, 0, 1 / 6),
+    (0, 0, 0, 1, 0, 0),
+    (1 / 3, 1 / 3, 0, 0, 0, 1),
+    (1 / 3, 1 / 6, 1, 0, 0, 3),
+    (1 / 2, 1 / 8, 1, 4, 1, 0),
+    (1, 1 / 2, -1, 1, 1, 1),
 )
 
 
@@ -39,17 +42,19 @@ class Merson(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> Any:
-        dt = terms.contr(t0, t1)
-        moved = lambda slope: jax.tree.map(lambda y, k: y + dt * k, y0, slope)
+        dt, (start, unflatten) = terms.contr(t0, t1), ravel_pytree(y0)
 
         def stage(slopes: Any, row: Any) -> tuple[Any, None]:
-            (total, ahead), (time, a, b, c, weight) = slopes, row
-            k = terms.vf(t0 + time * (t1 - t0), moved(ahead), args)
-            ahead = jax.tree.map(lambda total, ahead, k: a * total + b * ahead + c * k, total, ahead, k)
-            return (jax.tree.map(lambda total, k: total + weight * k, total, k), ahead), None
+            (total, aside), (time, r, s, w, b, c) = slopes, row
+            with vector_arithmetic():
+                y = start + (r * dt) * (total + s * aside)
+            k = ravel_pytree(terms.vf(t0 + time * (t1 - t0), unflatten(y), args))[0]
+            with vector_arithmetic():
+                return (total + w * k, b * aside + c * k), None
 
-        zeros = jax.tree.map(jnp.zeros_like, y0)
-        columns = tuple(jnp.array(column, jnp.result_type(dt)) for column in zip(*_STAGES))
-        (total, ahead), _ = jax.lax.scan(stage, (zeros, zeros), columns)
-        y1, error = moved(total), jax.tree.map(lambda ahead, total: dt / 5 * (ahead - total), ahead, total)
+        columns = tuple(jnp.array(column, start.dtype) for column in zip(*_STAGES))
+        (total, aside), _ = jax.lax.scan(stage, (jnp.zeros_like(start), jnp.zeros_like(start)), columns)
+        with vector_arithmetic():
+            y1, error = start + (dt / 6) * total, (dt / 15) * (total - 1.5 * aside)
+        y1, error = unflatten(y1), unflatten(error)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -16,7 +16,7 @@ from .kernel import fused, kernels_work
 from .pieces import pieces
 
 Known = dict[Node, Any]
-_LEAST_FUSED = 12
+_LEAST_FUSED, _MOST_LOOSE = 12, 2
 
 
 @dataclasses.dataclass
@@ -103,6 +103,10 @@ class Emitter:
         match node.kind:
             case "scalar":
                 return _scalar(node, alike())
+            case "vector":
+                full = (*node.shape, self.lanes) if node.varying else node.shape
+                axes = lambda arg: [*range(len(arg.shape)), *[len(node.shape)] * arg.varying]
+                return _scalar(node, [lax.broadcast_in_dim(known[a], full, axes(a)) for a in node.args])
             case "entry":
                 start, rank = node.detail, len(node.detail)
                 lanes = (self.lanes,) if node.varying else ()
@@ -126,7 +130,7 @@ class Emitter:
     def _loop(self, node: Node, known: Known) -> list[Array]:
         loop: Loop = node.detail
         n_carry = len(loop.before)
-        bundle = _Bundle(loop.before if self.lanes > 1 else ())
+        bundle = _Bundle(node.args[:n_carry] if self.lanes > 1 else ())
         first = bundle.pack([self._in_lanes(arg, known) for arg in node.args[:n_carry]])
 
         def body(carry: Any, rows: Sequence[Array] = ()) -> tuple[Any, list[Array]]:
@@ -145,13 +149,14 @@ class Emitter:
 class _Bundle:
     """Carries a loop's floats as the rows of one array. XLA would copy each apart, on any free thread."""
 
-    def __init__(self, nodes: Sequence[Node]) -> None:
-        floats = [
-            i for i, node in enumerate(nodes) if node.shape == () and node.dtype in (np.float32, np.float64)
-        ]
-        self.rows = {
-            i: row for row, i in enumerate(i for i in floats if nodes[i].dtype == nodes[floats[0]].dtype)
-        }
+    def __init__(self, initial: Sequence[Node]) -> None:
+        is_float = lambda node: node.shape == () and node.dtype in (np.float32, np.float64)
+        floats = [i for i, node in enumerate(initial) if is_float(node)]
+        floats = [i for i in floats if initial[i].dtype == initial[floats[0]].dtype]
+        # The rows of an enclosing loop's bundle pass in and out without a copy, if no others join them.
+        inherited = [i for i in floats if initial[i].kind == "placeholder"]
+        rows = inherited if len(floats) - len(inherited) <= _MOST_LOOSE < len(inherited) else floats
+        self.rows = {i: row for row, i in enumerate(rows)}
 
     def pack(self, values: list[Array]) -> tuple[Array | None, dict[int, Array]]:
         stacked = lax.concatenate([values[i][None] for i in self.rows], 0) if self.rows else None

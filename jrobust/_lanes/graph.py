@@ -103,6 +103,8 @@ class Graph:
         if name == "select":
             if first.kind == "constant":
                 return second if first.detail else rest[1]
+            if second.kind == "scalar" and second.detail == "select" and second.args[2] is rest[1]:
+                return self.apply("select", self.apply("and", first, second.args[0]), *second.args[1:])
             return second if second is rest[1] else None
         if name in ("add", "sub", "or") and second.equals(0) or name in ("mul", "div") and second.equals(1):
             return first
@@ -110,6 +112,10 @@ class Graph:
             return second
         if name in ("and", "or") and second.dtype == bool and second.equals(1):
             return first if name == "and" else second
+        if name == "mul" and second.equals(-1):
+            return self.apply("neg", first)
+        if name == "add" and second.kind == "scalar" and second.detail == "neg":
+            return self.apply("sub", first, second.args[0])
         if name == "sub" and first.equals(0):
             return self.apply("neg", second)
         if name == "div" and first.equals(0):
@@ -147,7 +153,8 @@ class Graph:
         source = nodes[0].args[0] if nodes[0].kind == "entry" else None
         if source is not None and source.shape == value.shape and (self.entries(source) == value).all():
             return source
-        return Node("stack", nodes, None, dtype, value.shape)
+        key = "stack", *nodes, value.shape
+        return self._known.setdefault(key, Node("stack", nodes, None, dtype, value.shape))
 
 
 def is_constant(value: Value) -> bool:

@@ -11,12 +11,14 @@ from jax.extend.core import Literal
 from .emitter import Loop
 from .expansions import EXPANSIONS, solve_linear
 from .graph import Graph, Node, Unsuitable, Value, flatten, is_constant, numbers, refill
+from .hints import is_vector_arithmetic
 from .rules import apply_rule, choose, each
 
 _CALLS = {
     "jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr",
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
+_VECTOR_OPERATIONS = {"add": "add", "add_any": "add", "sub": "sub", "mul": "mul"}
 # Measured limits, past which compiling costs more than the entry-wise code saves.
 _MAX_OPERATIONS, _MAX_UNROLLED, _MAX_PRODUCTS, _MAX_INTERRUPTIONS = 120_000, 7_000, 20_000, 60
 _MAX_AXIS, _MAX_ENTRIES, _MAX_TRIPS, _MAX_CARRIED = 160, 4096, 16, 640
@@ -28,12 +30,16 @@ def _is_small(aval: Any) -> bool:
     return is_real and aval.size <= _MAX_ENTRIES and max(aval.shape, default=0) <= _MAX_AXIS
 
 
+def _is_vector(value: Value) -> bool:
+    return isinstance(value, Node) and value.kind in ("vector", "result") and value.shape != ()
+
+
 class Interpreter:
     """With `standalone`, it takes apart what lies outside the loops too, and keeps the program short."""
 
     def __init__(self, *, standalone: bool = False) -> None:
         self.graph, self.depth, self._interruptions = Graph(_MAX_OPERATIONS), int(standalone), 0
-        self._standalone = standalone
+        self._standalone, self._vector_depth = standalone, -1
         self._max_unrolled = _MAX_UNROLLED_STANDALONE if standalone else _MAX_UNROLLED
 
     def run(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
@@ -65,12 +71,24 @@ class Interpreter:
             return self._scan(equation, values)
         if name == "while":
             return self._while(equation, values)
+        if self._stays_whole(equation, values):
+            operands = [self.graph.whole(v, var.aval.dtype) for v, var in zip(values, equation.invars)]
+            aval = equation.outvars[0].aval
+            return [Node("vector", operands, _VECTOR_OPERATIONS[name], aval.dtype, aval.shape)]
         small = all(_is_small(var.aval) for var in (*equation.invars, *equation.outvars))
         if small and equation.outvars and (self.depth or all(map(is_constant, values))):
             results = self._entrywise(equation, [self.graph.entries(value) for value in values])
             if results is not None:
                 return results
         return self._whole_call(equation, values)
+
+    def _stays_whole(self, equation: Any, values: list[Value]) -> bool:
+        if equation.primitive.name not in _VECTOR_OPERATIONS or not equation.outvars[0].aval.shape:
+            return False
+        aval = equation.outvars[0].aval
+        is_plain = all(v.aval.shape in ((), aval.shape) and v.aval.dtype == aval.dtype for v in equation.invars)
+        follows = self.depth == self._vector_depth or any(map(_is_vector, values))
+        return is_plain and follows and is_vector_arithmetic(equation)
 
     def _entrywise(self, equation: Any, arrays: list[np.ndarray]) -> Sequence[Value] | None:
         name, graph = equation.primitive.name, self.graph
@@ -137,10 +155,10 @@ class Interpreter:
         if self._interruptions > _MAX_INTERRUPTIONS:
             raise Unsuitable("too much of it has no scalar form")
 
-    def _spread(self, values: Sequence[Value], variables: Sequence[Any]) -> list[Value]:
+    def _spread(self, values: Sequence[Value], variables: Sequence[Any], whole: bool = False) -> list[Value]:
         """Small arrays as their entries and the others whole, which is how loops carry them."""
         return [
-            self.graph.entries(value) if _is_small(var.aval) else self.graph.whole(value, var.aval.dtype)
+            self.graph.entries(value) if _is_small(var.aval) and not whole else self.graph.whole(value, var.aval.dtype)
             for value, var in zip(values, variables, strict=True)
         ]
 
@@ -172,12 +190,15 @@ class Interpreter:
             if unrolled is not None:
                 return unrolled
 
-        carry = self._spread(carry, equation.outvars[:n_carry])
+        as_vectors = not self._standalone and any(map(is_vector_arithmetic, body.jaxpr.eqns))
+        carry = self._spread(carry, equation.outvars[:n_carry], as_vectors)
         xs = [self.graph.whole(x, var.aval.dtype) for x, var in zip(xs, equation.invars[first_x:])]
         before = self._enter_loop(carry)
         rows = [self.graph.placeholder(x.shape[1:], x.dtype, self.depth, x.varying) for x in xs]
+        outer, self._vector_depth = self._vector_depth, self.depth if as_vectors else -1
         results = self.run(body, [*consts, *refill(carry, before), *rows])
-        after = flatten(self._spread(results[:n_carry], equation.outvars[:n_carry]))
+        self._vector_depth = outer
+        after = flatten(self._spread(results[:n_carry], equation.outvars[:n_carry], as_vectors))
         ys = [self.graph.whole(y, aval.dtype) for y, aval in zip(results[n_carry:], y_avals)]
         loop = Loop(before, after, rows, ys, length, reverse)
         nodes = self._leave_loop(loop, [*flatten(carry), *xs], [*before, *y_avals])

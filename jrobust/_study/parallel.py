@@ -11,17 +11,17 @@ import numpy as np
 
 T = TypeVar("T")
 Task = TypeVar("Task")
+# Each chunk has a core to itself, so splitting its kernels over threads would only add waiting.
+_CHUNK_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 
 
 def chunk_jit(function: Callable[..., T]) -> Callable[..., T]:
     """`filter_jit` for the outermost call on a chunk. The options apply to this program alone."""
-    # Each chunk has a core to itself, so splitting its kernels over threads would only add waiting.
-    options = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    }
-    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore
+    return eqx.filter_jit(function, compiler_options=_CHUNK_OPTIONS)  # pyright: ignore
 
 
 def n_workers(threads: int | None) -> int:
@@ -39,7 +39,9 @@ def default_chunk_size(n_states: int, n_draws: int) -> int:
     else:
         largest = 256 if n_states <= 8 else 64 if n_states <= 16 else 8
     # Powers of two, so that a similar number of draws does not recompile.
-    return max(1, min(largest, max(32, 1 << (n_draws - 1).bit_length())))
+    size = max(1, min(largest, max(32, 1 << (n_draws - 1).bit_length())))
+    # Rows that are a whole number of kilobytes apart would compete for the same few lines of the cache.
+    return size + 8 if size >= 128 and jax.default_backend() == "cpu" else size
 
 
 def my_share(tasks: Sequence[Task]) -> Sequence[Task]:
