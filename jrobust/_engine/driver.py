@@ -57,9 +57,8 @@ def run(
 ) -> Outcome:
     if integrator.reverse is not None:
         return _run(integrator.reverse, filter, course, progress, integrator)
-    return call(
-        _run, filter, course, progress, integrator, entrywise=integrator.entrywise and filter.suits_lanes
-    )
+    entrywise = integrator.entrywise and filter.suits_lanes and progress.y.P.ndim == 1
+    return call(_run, filter, course, progress, integrator, entrywise=entrywise)
 
 
 def current_P(system: System, y: Joint) -> Square:

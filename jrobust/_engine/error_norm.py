@@ -1,11 +1,10 @@
 """The size of a step's error, in a way that depends neither on the units of the states nor on their number."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .integrator import Integrator
-from .symmetric import diagonal, take
+from .symmetric import diagonal, weighted_squares
 from .system import Joint
 
 
@@ -17,8 +16,7 @@ def squared_error(y0: Joint, y1: Joint, error: Joint, dt: Array, integrator: Int
     # P[i, j] is judged against √(P[i, i] P[j, j]).
     variances = jnp.maximum(jnp.abs(diagonal(y0.P)), jnp.abs(diagonal(y1.P)))
     weights = 1 / (variances + rounding * variances.sum() + max(1e-40, float(info.tiny) ** 0.5))
-    rows, columns = np.triu_indices(len(weights))
-    total = jnp.sum((error.P * take(weights, rows)) * (error.P * take(weights, columns))) / len(weights)
+    total = weighted_squares(error.P, weights) / len(weights)
 
     # A state passing through zero is judged against its own uncertainty, but never beyond the largest state.
     for before, after, slip in ((y0.x, y1.x, error.x), (y0.truth, y1.truth, error.truth)):

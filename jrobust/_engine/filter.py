@@ -11,6 +11,7 @@ from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State,
 from .._model.arguments import is_weight
 from .._model.records import AbstractRecord
 from .._results import RESULTS
+from .symmetric import is_large
 
 if TYPE_CHECKING:
     from .integrator import Integrator
@@ -67,8 +68,8 @@ class AbstractFilter(eqx.Module):
 
     @property
     def suits_lanes(self) -> bool:
-        """False if the equations hold an iterative solve, which entry by entry takes minutes to compile."""
-        return True
+        """False if the equations are large or hold an iterative solve, and so compile slowly entry by entry."""
+        return not is_large(self.order)
 
     def output(self, t: Time, x: State) -> Float[Array, " z"]:
         return self.plant.L_at(t) @ x

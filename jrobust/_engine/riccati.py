@@ -9,7 +9,9 @@ from jaxtyping import Array, Bool, Float
 from .._model.abstract_plant import Input, Output, Square, State, Time
 from .._results import RESULTS
 from .filter import AbstractFilter, Innovation, Measurement, Rates
-from .symmetric import inverse
+from .symmetric import inverse, is_large
+
+Gain = Float[Array, "n m"]
 
 
 class RiccatiTerms(NamedTuple):
@@ -55,18 +57,15 @@ class AbstractRiccatiFilter(AbstractFilter):
 
     def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
         terms = self.terms(t, x, u, None)
-        AP = terms.A @ P
-        dx, dP, gain = terms.f, AP + AP.T + terms.W, jnp.zeros(())
-        if terms.M is not None:
-            dP = dP + P @ terms.M @ P
+        dx, K, gain = terms.f, None, jnp.zeros(())
         if measurement is not None:
             P = self._current_P(t, x, P, u, None)
             terms, innovation = self._observed(terms, measurement)
-            PC = P @ terms.C.T if terms.S is None else P @ terms.C.T + terms.S
-            K = PC @ inverse(terms.R)
-            dx, dP, gain = dx + K @ innovation, dP - K @ PC.T, jnp.sum(K * terms.C.T)
+            K = _cross(terms, P) @ inverse(terms.R)
+            dx, gain = dx + K @ innovation, jnp.vdot(K, terms.C.T)
         if terms.b is not None:
             dx = dx + P @ terms.b
+        dP = (_in_few_products if is_large(len(P)) else _term_by_term)(terms, P, K)
         return Rates(dx, dP if self.integrates_P else jnp.zeros_like(P), gain)
 
     def update(
@@ -95,3 +94,26 @@ class AbstractRiccatiFilter(AbstractFilter):
         P, result = self.algebraic_P(t, x, u, spacing)
         # NaN stops the run, and the diagnosis then asks for the reason.
         return jnp.where(result == RESULTS.successful, P, jnp.nan)
+
+
+def _cross(terms: RiccatiTerms, P: Square) -> Gain:
+    """`P C' + S`, which is also `K R`."""
+    return P @ terms.C.T if terms.S is None else P @ terms.C.T + terms.S
+
+
+def _term_by_term(terms: RiccatiTerms, P: Square, K: Gain | None) -> Square:
+    """dP/dt in the form that keeps the zeros of `A`, and needs only a triangle of the other products."""
+    AP = terms.A @ P
+    dP = AP + AP.T + terms.W
+    if terms.M is not None:
+        dP = dP + P @ terms.M @ P
+    return dP if K is None else dP - K @ _cross(terms, P).T
+
+
+def _in_few_products(terms: RiccatiTerms, P: Square, K: Gain | None) -> Square:
+    """dP/dt as `X + X' + W`, with `X = (A + P M / 2 − K C / 2) P − K S' / 2`. It suits dense products."""
+    F = terms.A if terms.M is None else terms.A + P @ terms.M / 2
+    X = (F if K is None else F - K @ terms.C / 2) @ P
+    if K is not None and terms.S is not None:
+        X = X - K @ terms.S.T / 2
+    return X + X.T + terms.W

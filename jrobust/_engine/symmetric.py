@@ -1,4 +1,4 @@
-"""Symmetric matrices stored as their upper triangles, so that they are symmetric by construction."""
+"""Symmetric matrices, stored so that they stay symmetric: as their upper triangles, unless they are large."""
 
 import math
 
@@ -9,10 +9,17 @@ from jaxtyping import Array, Float
 
 from .._model.abstract_plant import Square
 
-Triangle = Float[Array, " triangle"]
+Packed = Float[Array, " triangle"] | Square
+# Past this size the equations run as matrices, since entry by entry they would take half a minute to compile.
+# Gathering a triangle then costs more than it saves.
+_LARGEST_SMALL = 14
 
 
-def _size(triangle: Triangle) -> int:
+def is_large(n: int) -> bool:
+    return n > _LARGEST_SMALL
+
+
+def _size(triangle: Array) -> int:
     return math.isqrt(2 * len(triangle))
 
 
@@ -22,20 +29,30 @@ def _positions(n: int) -> np.ndarray:
     return np.maximum(positions, positions.T)
 
 
-def take(vector: Array, positions: np.ndarray) -> Array:
+def _take(vector: Array, positions: np.ndarray) -> Array:
     return vector.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def pack(P: Square) -> Triangle:
+def pack(P: Square) -> Packed:
+    if is_large(len(P)):
+        return (P + P.T) / 2
     return P.at[np.triu_indices(len(P))].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def unpack(triangle: Triangle) -> Square:
-    return take(triangle, _positions(_size(triangle)))
+def unpack(packed: Packed) -> Square:
+    return packed if packed.ndim == 2 else _take(packed, _positions(_size(packed)))
 
 
-def diagonal(triangle: Triangle) -> Float[Array, " n"]:
-    return take(triangle, np.diag(_positions(_size(triangle))))
+def diagonal(packed: Packed) -> Float[Array, " n"]:
+    return jnp.diag(packed) if packed.ndim == 2 else _take(packed, np.diag(_positions(_size(packed))))
+
+
+def weighted_squares(packed: Packed, weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """The sum of `P[i, j]² weights[i] weights[j]` over the upper triangle."""
+    if packed.ndim == 2:
+        return jnp.triu((packed * weights[:, None]) * (packed * weights[None, :])).sum()
+    rows, columns = np.triu_indices(len(weights))
+    return jnp.sum((packed * _take(weights, rows)) * (packed * _take(weights, columns)))
 
 
 def square_root(P: Square, least: float = 0.0) -> Square:

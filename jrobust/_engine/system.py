@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, Int
 from .._model.abstract_plant import Input, State, Time
 from .._results import RESULTS, code_of
 from .filter import AbstractFilter, Measurement
-from .symmetric import Triangle, pack, unpack
+from .symmetric import Packed, pack, unpack
 
 
 class Joint(NamedTuple):
     """All that is integrated. `truth` and `integrals` are empty when the measurements are recorded."""
 
     x: State
-    P: Triangle
+    P: Packed
     truth: Float[Array, " n_true"]
     integrals: Float[Array, " k"]
     gain: Float[Array, ""]

@@ -31,7 +31,7 @@ class SDREFilter(AbstractNonlinearFilter):
 
     @property
     def suits_lanes(self) -> bool:
-        return not self.algebraic
+        return super().suits_lanes and not self.algebraic
 
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
         return self.sdc_terms(t, x, u)

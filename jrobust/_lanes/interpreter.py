@@ -86,7 +86,9 @@ class Interpreter:
         if equation.primitive.name not in _VECTOR_OPERATIONS or not equation.outvars[0].aval.shape:
             return False
         aval = equation.outvars[0].aval
-        is_plain = all(v.aval.shape in ((), aval.shape) and v.aval.dtype == aval.dtype for v in equation.invars)
+        is_plain = all(
+            v.aval.shape in ((), aval.shape) and v.aval.dtype == aval.dtype for v in equation.invars
+        )
         follows = self.depth == self._vector_depth or any(map(_is_vector, values))
         return is_plain and follows and is_vector_arithmetic(equation)
 
@@ -158,7 +160,9 @@ class Interpreter:
     def _spread(self, values: Sequence[Value], variables: Sequence[Any], whole: bool = False) -> list[Value]:
         """Small arrays as their entries and the others whole, which is how loops carry them."""
         return [
-            self.graph.entries(value) if _is_small(var.aval) and not whole else self.graph.whole(value, var.aval.dtype)
+            self.graph.entries(value)
+            if _is_small(var.aval) and not whole
+            else self.graph.whole(value, var.aval.dtype)
             for value, var in zip(values, variables, strict=True)
         ]
 

@@ -21,7 +21,7 @@ from .._engine.integrator import Integrator
 from .._engine.recorded import RecordedCourse, RecordedInterval
 from .._engine.riccati import RiccatiTerms
 from .._engine.solution import Estimate
-from .._engine.symmetric import pack, unpack
+from .._engine.symmetric import is_large, pack, unpack
 from .._engine.system import Joint, Progress, System, start
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
@@ -32,12 +32,12 @@ from .steady import first_of
 
 
 def _joined(x: State, Phi: Square, lam: State, Z: Square) -> Array:
-    return jnp.concatenate([x, Phi.ravel(), lam, pack(Z)])
+    return jnp.concatenate([x, Phi.ravel(), lam, pack(Z).ravel()])
 
 
 def _parts(joined: Array, n: int) -> tuple[State, Square, State, Square]:
     x, Phi, lam, Z = jnp.split(joined, [n, n + n * n, 2 * n + n * n])
-    return x, Phi.reshape(n, n), lam, unpack(Z)
+    return x, Phi.reshape(n, n), lam, Z.reshape(n, n) if is_large(n) else unpack(Z)
 
 
 def _afresh(x: State) -> Array:
