@@ -29,11 +29,9 @@ def example(problem: Any, fixed: jrobust.Scenario, gamma: float, mu: float, axes
         "algebraic SDRE": jrobust.SDREFilter(plant, Q, R, algebraic=True),
         "extended Kalman": problem.filters["kalman"],
     }
-    if plant.n_inputs:  # The paper does not try it on the motor, where it runs for many minutes.
-        del designs["algebraic SDRE"]
     rows = []
     for name, filter in designs.items():
-        one = jrobust.simulate(filter, fixed, key=KEY, throw=False)
+        one = jrobust.simulate(filter, fixed, key=KEY, throw=False, max_steps=2000)
         if one.result == jrobust.RESULTS.successful:
             rows.append([name, float(one.error_energy), float(np.linalg.norm(one.error[-1]))])
             axes[0].semilogy(one.ts, np.linalg.norm(one.error, axis=1), label=name)
@@ -47,7 +45,7 @@ def example(problem: Any, fixed: jrobust.Scenario, gamma: float, mu: float, axes
     axes[1].set(xlabel="time", ylabel="Lyapunov function of the robust filter")
 
     try:
-        verdict = f"least gamma {jrobust.least_gamma(printed, fixed.replace(dt=1), n_draws=1):.4g}"
+        verdict = f"least gamma {jrobust.least_gamma(printed, fixed, n_draws=1):.4g}"
     except jrobust.InfeasibleError as error:
         verdict = str(error)
     start = jrobust.RobustSDREFilter(plant, Q, R, gamma, mu)

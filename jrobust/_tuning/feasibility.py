@@ -83,39 +83,57 @@ class Search:
         self.gamma = float(filter.gamma)  # pyright: ignore[reportAttributeAccessIssue]
         self.scale = float(getattr(filter, self.name)) if self.name else 1.0
 
-    def scores(self, gammas: Any, scales: Any, factors: Any = 1.0, *, few: bool = False) -> Scores:
+    def scores(self, gammas: Any, scales: Any, factors: Any = 1.0, *, effort: float | None = None) -> Scores:
+        """With an `effort`, on two draws only, and with that many steps for each interval."""
         thetas = np.stack(np.broadcast_arrays(gammas, scales, factors), -1)
-        scores = self.evaluator.search(thetas, self.cases[:2] if few else self.cases)
+        if effort is None:
+            scores = self.evaluator.search(thetas, self.cases)
+        else:
+            scores = self.evaluator.budgeted(effort).scores(thetas, self.cases[:2])
         if scores.ended_by(RESULTS.plant_diverged).all():
             raise EstimationError(RESULTS[RESULTS.plant_diverged], RESULTS.plant_diverged)
         return scores
 
-    def exists(self, gammas: Any, scales: Any, factors: Any = 1.0, *, few: bool = False) -> Any:
-        return ~self.scores(gammas, scales, factors, few=few).blamed.any(-1)
+    def exists(self, gammas: Any, scales: Any) -> Any:
+        return ~self.scores(gammas, scales).blamed.any(-1)
 
-    def explain(self) -> InfeasibleError:
-        """Why nothing was found, and what would work."""
-        largest, name = _GAMMAS[-1], self.name
-        if name:
-            factors = 2.0 ** -np.arange(0, 21, 2)
-            scales = np.geomspace(1e-4, 1e4, 25)
-            works = self.exists(largest, scales, factors[:, None], few=True)
-            if works[0].any():
-                low, high = scales[works[0]][[0, -1]]
-                return InfeasibleError(
-                    f"No filter exists at gamma = {self.gamma:.4g} and {name} = {self.scale:.4g}, or along the "
-                    f"search from there. With a large gamma, {name} from {low:.3g} to {high:.3g} works."
-                )
-            if works.any():
-                factors = factors[works.any(1).argmax()] * 4.0 ** np.linspace(1, 0, 9)[1:]
-                factor = float(
-                    factors[self.exists(largest, scales, factors[:, None], few=True).any(1).argmax()]
-                )
+    def _remedy(self, effort: float) -> tuple[InfeasibleError | None, bool]:
+        """Another scale or a smaller uncertainty that works, and whether more effort might find one."""
+        scales, name, cut_short = np.geomspace(1e-4, 1e4, 25), self.name, []
+
+        def works(scales: np.ndarray, factors: Any, effort: float) -> np.ndarray:
+            scores = self.scores(_GAMMAS[-1], scales, factors, effort=effort)
+            cut_short.append(scores.ended_by(RESULTS.max_steps_reached).any())
+            return ~scores.blamed.any(-1)
+
+        if (usable := works(scales, 1.0, effort)).any():
+            low, high = scales[usable][[0, -1]]
+            return InfeasibleError(
+                f"No filter exists at gamma = {self.gamma:.4g} and {name} = {self.scale:.4g}, or along the "
+                f"search from there. With a large gamma, {name} from {low:.3g} to {high:.3g} works."
+            ), False
+        # Any smaller uncertainty that works is an answer, so stiff candidates can be given up sooner.
+        for factor in 4.0 ** -np.arange(1, 11):
+            if (usable := works(scales, factor, effort / 10)).any():
+                factors = factor * 4.0 ** np.linspace(1, 0, 9)[1:]
+                nearby = scales[np.convolve(usable, [1, 1, 1], "same") > 0]
+                factor = float(factors[works(nearby, factors[:, None], effort / 10).any(1).argmax()])
                 return InfeasibleError(
                     f"No filter exists for any gamma and {name}: the uncertainty is too large. One exists when it "
                     f"is {factor:.2g} times as large; `uncertainty.scaled({factor:.2g})` gives that.",
                     factor,
-                )
+                ), False
+        return None, any(cut_short)
+
+    def explain(self) -> InfeasibleError:
+        """Why nothing was found, and what would work."""
+        largest = _GAMMAS[-1]
+        for effort in (30, 300, 3000) if self.name else ():
+            remedy, cut_short = self._remedy(effort)
+            if remedy is not None:
+                return remedy
+            if not cut_short:
+                break
         scores = self.scores(largest, self.scale, 0.0)
         cause = RESULT_NAMES[scores.code.max()]
         if scores.code.max() and cause not in ("riccati_escape", "no_stabilising_solution"):
