@@ -59,8 +59,8 @@ from ._study.disturbances import Piecewise as Piecewise
 from ._study.disturbances import Sinusoid as Sinusoid
 from ._study.disturbances import WhiteNoise as WhiteNoise
 from ._study.monte_carlo import monte_carlo as monte_carlo
+from ._study.one_draw import Simulation as Simulation
 from ._study.scenario import Scenario as Scenario
-from ._study.simulate import Simulation as Simulation
 from ._study.simulate import simulate as simulate
 from ._study.study import Study as Study
 from ._study.study import load_study as load_study

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 T = TypeVar("T")
 
@@ -79,6 +79,19 @@ def code_of(result: RESULTS) -> Int[Array, "..."]:
 def result_of(code: ArrayLike) -> RESULTS:
     """The inverse of `code_of`."""
     return jax.tree.map(lambda _: code, RESULTS.successful)
+
+
+def first_failure(*checks: tuple[Bool[Array, ""], RESULTS]) -> RESULTS:
+    """The result paired with the first condition that does not hold, or `successful`."""
+    result = RESULTS.successful
+    for holds, failure in reversed(checks):
+        result = RESULTS.where(holds, result, failure)
+    return result
+
+
+def first_of(earlier: RESULTS, later: RESULTS) -> RESULTS:
+    """`earlier` if it is a failure, or else `later`."""
+    return RESULTS.where(earlier == RESULTS.successful, later, earlier)
 
 
 class EstimationError(RuntimeError):

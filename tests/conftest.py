@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import jax
 import matplotlib
 import pytest
 
+# JAX's caches hold millions of objects, which the collector would otherwise go through again and again.
+gc.set_threshold(100_000, 50, 100)
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -31,7 +34,7 @@ def compilations():
     return _COMPILED
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def quick_compilation():
     """For tests whose runs are tiny, in which optimising the machine code would take most of the time."""
     jax.config.update("jax_disable_most_optimizations", True)

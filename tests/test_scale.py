@@ -34,9 +34,13 @@ exec(SETUP, JOB)
 
 
 def launch(code, before="", **environment):
-    return subprocess.Popen([sys.executable, "-c", before + SETUP + code], env=os.environ | environment)
+    quickly = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    return subprocess.Popen(
+        [sys.executable, "-c", before + SETUP + code], env=os.environ | quickly | environment
+    )
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_two_hosts_with_two_devices_each_agree_with_one_process(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -78,6 +82,7 @@ def test_an_interrupted_study_resumes_to_the_same_result(tmp_path, how):
     assert np.isfinite(resumed).all() and np.array_equal(jrobust.load_study(path)["k"].error_energy, resumed)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path):
     path = tmp_path / "study.npz"
     JOB["study"](checkpoint=path)

@@ -20,6 +20,7 @@ FM = jrobust.problems.fm()
 SHORT = FM.scenario.replace(t1=5)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_draw_depends_only_on_the_key_and_its_index():
     filters = {"a": FM.filters["robust"], "b": FM.filters["robust"]}
     study = jrobust.monte_carlo(filters, SHORT, n_draws=70, key=KEY, chunk_size=32)
@@ -34,6 +35,7 @@ def test_a_draw_depends_only_on_the_key_and_its_index():
     close(full.simulations.x[2], study.replay("a", 2).x, atol=1e-12)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_new_numbers_do_not_recompile(compilations):
     def run(gamma, Q, seed):
         filter = jrobust.ExtendedRobustFilter(jrobust.problems.fm().plant, Q, 0.01, gamma, 1)
@@ -47,6 +49,7 @@ def test_new_numbers_do_not_recompile(compilations):
     assert not compilations
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_study_composes_with_jit_and_grad():
     scenario = Scenario(
         linear_plant([[-1]], [[1]]), t1=2, dt=0.1, x0=Normal(), x0_hat=None, P0=1, v=WhiteNoise(0.1)
@@ -59,6 +62,7 @@ def test_a_study_composes_with_jit_and_grad():
     assert jax.jit(jax.grad(mean))(0.5) == pytest.approx(float(mean(0.5001) - mean(0.4999)) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_failed_draws_are_counted_and_stay_in_the_worst_case(tmp_path):
     plant = jrobust.Plant(lambda t, x, u, p: x**2, lambda t, x, u, p: x, 1)
     scenario = Scenario(plant, t1=1, dt=0.1, x0=Uniform(0, 2), x0_hat=None, P0=1)
@@ -97,6 +101,7 @@ def test_white_noise_gives_the_kalman_variance(sample_period):
     assert mean.low < 10 * np.trace(P) < mean.high < 1.06 * mean.low
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_true_plant_follows_delta_params_and_holds_off_the_grid():
     uncertainty = jrobust.NormBounded([[1.0]], E1=[[0.5]], E2=[[0.3]])
     plant = linear_plant([[-1]], [[1]], uncertainty=uncertainty)
@@ -154,6 +159,7 @@ def test_distributions_have_their_laws_and_are_independent():
     assert np.abs(np.corrcoef(np.hstack([x0, w, v]).T) - np.eye(14)).max() < 4 / 2000**0.5
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_budgets_are_spent_and_the_edge_is_reached():
     held, smooth = EnergyBudget(Held(Normal(), 0.7), 5, [2, 3]), EnergyBudget(Sinusoid(1, Uniform(1, 9)), 4)
     _, paths = draws(5, w=held, v=smooth, delta=Ball(edge=True))
@@ -162,6 +168,7 @@ def test_budgets_are_spent_and_the_edge_is_reached():
     close(np.linalg.norm(paths["delta"][:, 0], 2, axis=(1, 2)), 1)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_an_augmented_filter_runs_beside_a_plain_one():
     plant = jrobust.Plant(lambda t, x, u, p: p["push"] - x, lambda t, x, u, p: x, 1, params={"push": 0.0})
     scenario = Scenario(
@@ -186,6 +193,7 @@ def test_confidence_intervals_match_scipy():
 
 
 @pytest.mark.parametrize("name", ["second_order", "pendulum", "robot"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_built_in_problems_run(name):
     problem = getattr(jrobust.problems, name)()
     study = jrobust.monte_carlo({"robust": problem.filters["robust"]}, problem.scenario, n_draws=32, key=KEY)

@@ -69,6 +69,7 @@ def test_nothing_feasible_says_what_would_be():
         jrobust.least_gamma(robust(scalar(), epsilon=0.01), scalar())
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_tuning_recovers_from_an_infeasible_start_and_is_saved(tmp_path):
     scenario = scalar()
     start = robust(scenario, 0.01, 0.004)
@@ -86,6 +87,7 @@ def test_tuning_recovers_from_an_infeasible_start_and_is_saved(tmp_path):
         jrobust.load_tuned(tmp_path / "tuned.npz", jrobust.ExtendedKalmanFilter(scenario.plant, 1, 1))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_sdre_papers_printed_values_are_repaired():
     problem = jrobust.problems.second_order()
     printed = jrobust.RobustSDREFilter(problem.plant, 1, 0.1, 0.5, 0.004)
@@ -99,6 +101,7 @@ def test_the_sdre_papers_printed_values_are_repaired():
 
 
 @pytest.mark.parametrize("optimiser", [None, optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_mean_is_least_at_the_true_Q(optimiser):
     scenario = scalar().replace(delta=None)
     start = jrobust.ExtendedKalmanFilter(scenario.plant, 8, 0.1)
@@ -106,6 +109,7 @@ def test_the_mean_is_least_at_the_true_Q(optimiser):
     assert pytest.approx(0.5, rel=0.15) == tuned.filter.Q
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_filter_that_fails_in_validation_is_not_returned_silently():
     scenario = scalar()
     scenario = scenario.replace(plant=scenario.plant, params={"A": Uniform(-1, 90)})
@@ -117,6 +121,7 @@ def test_a_filter_that_fails_in_validation_is_not_returned_silently():
 @pytest.mark.parametrize(
     "over", [("gamma", "epsilon"), ("gamma", "Q", "P0", "plant.params.A")], ids=["forward", "reverse"]
 )
+@pytest.mark.usefixtures("quick_compilation")
 def test_gradients_match_finite_differences_and_survive_a_failed_draw(over):
     uncertainty = jrobust.NormBounded([[1.0, 0.0]], [[0.5], [0.0]])
     f = lambda t, x, u, p: p["A"] @ x + x[::-1] ** 2
@@ -201,6 +206,7 @@ def test_bad_requests_are_refused():
         jrobust.tune(robust(scenario), Recording(jrobust.Signal([0, 1, 2], [[0]] * 3), x0=[0], P0=1), key=KEY)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_tuned_matrices_stay_positive_definite_and_a_blend_can_move():
     plant = jrobust.problems.second_order().plant
     plant = plant.replace(G=None, sdc=jrobust.BlendedSDC(plant.sdc, jrobust.AutomaticSDC(plant.f, plant.h)))
@@ -213,6 +219,7 @@ def test_tuned_matrices_stay_positive_definite_and_a_blend_can_move():
         assert filter.plant.sdc.weight != 0.5
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_sparse_wrapped_reference_gives_the_whole_energy():
     plant, ts = linear_plant([[0]], [[1]], L=[[0.5]], angle_states=[0]), np.linspace(0, 10, 101)
     reference = np.where(np.arange(101) % 10, np.nan, 0.5 * (0.2 + 2 * np.pi))[:, None]

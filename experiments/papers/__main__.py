@@ -1,6 +1,7 @@
-"""Rerun every paper's study: `python -m experiments.papers [folder]`. The default folder is results/."""
+"""Rerun the papers' studies, and write their tables and figures."""
 
-import sys
+import argparse
+import time
 from pathlib import Path
 
 import jax
@@ -8,11 +9,17 @@ import matplotlib
 
 from . import beikzadeh, blanco, lee_huang, seo
 
+PAPERS = {"seo": seo, "beikzadeh": beikzadeh, "blanco": blanco, "lee_huang": lee_huang}
+
+parser = argparse.ArgumentParser(prog="python -m experiments.papers", description=__doc__)
+parser.add_argument("folder", nargs="?", type=Path, default=Path("results"), help="results/ by default")
+parser.add_argument("--only", nargs="+", choices=PAPERS, default=PAPERS, help="some of the papers")
+arguments = parser.parse_args()
+
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
-out = Path(sys.argv[1] if len(sys.argv) > 1 else "results")
-out.mkdir(parents=True, exist_ok=True)
-for paper in (seo, beikzadeh, blanco, lee_huang):
-    print(f"Running {paper.__name__}", flush=True)
-    paper.run(out)
-print(f"The tables and figures are in {out}.")
+arguments.folder.mkdir(parents=True, exist_ok=True)
+for name in arguments.only:
+    began = time.perf_counter()
+    PAPERS[name].run(arguments.folder)
+    print(f"Wrote {arguments.folder / name}.md and .png in {time.perf_counter() - began:.0f} s.", flush=True)

@@ -56,8 +56,6 @@ def example(problem: Any, fixed: jrobust.Scenario, gamma: float, mu: float, axes
         "SDRE, Q tuned": (problem.filters["sdre"], ("Q",)),
         "Kalman, Q tuned": (problem.filters["kalman"], ("Q",)),
     }
-    if plant.n_inputs:  # On the motor the Kalman filter diverges, which makes tuning it very slow.
-        del entries["Kalman, Q tuned"]
     single, tuned = (
         markdown(["Filter", "Energy", "Final error"], rows),
         compare(entries, problem.scenario.replace(dt=0.1))[2],

@@ -1,18 +1,17 @@
 """The robust H∞ smoother against the H2 smoother, under wrong noise and under a wrong pole.
 
 The example and both studies are from Blanco, Neveux and Thomas, "H∞ smoothing for continuous uncertain
-systems", which gives neither γ nor ε. Run `python experiments/papers/blanco.py [folder]`.
+systems", which gives neither γ nor ε.
 """
 
-import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 from jaxtyping import Complex, Float
 from matplotlib.figure import Figure
 
 import jrobust
+from experiments.common import markdown
 
 NOISE_RATIOS = np.geomspace(1 / 5, 5, 21)
 POLE_SHIFT, DELTAS = 0.2, np.linspace(-1, 1, 21)
@@ -49,14 +48,20 @@ def noise_study(nominal: Complex[np.ndarray, "omegas 2"]) -> Float[np.ndarray, "
 
 
 def table(errors: Curves, gains: Curves) -> str:
-    lines = [
-        "| Smoother | RMS error, noise × 1/5 | × 1 | × 5 | Peak gain, δ = −0.2 | 0 | 0.2 | Worst gain |",
-        "|---|---|---|---|---|---|---|---|",
+    header = [
+        "Smoother",
+        "RMS error, noise × 1/5",
+        "× 1",
+        "× 5",
+        "Peak gain, δ = −0.2",
+        "0",
+        "0.2",
+        "Worst gain",
     ]
-    for name in errors:
-        figures = [*errors[name][[0, 10, 20]], *gains[name][[0, 10, 20]], gains[name].max()]
-        lines.append("| " + " | ".join([name, *(f"{figure:.4f}" for figure in figures)]) + " |")
-    return "\n".join(lines) + "\n"
+    ends = [0, 10, 20]
+    return markdown(
+        header, [[name, *errors[name][ends], *gains[name][ends], gains[name].max()] for name in errors]
+    )
 
 
 def draw(errors: Curves, gains: Curves) -> Figure:
@@ -76,16 +81,10 @@ def draw(errors: Curves, gains: Curves) -> Figure:
 
 def run(out: Path) -> None:
     """Write `blanco.md` and `blanco.png` into `out`."""
-    out.mkdir(parents=True, exist_ok=True)
     errors, gains = {}, {}
-    with jax.enable_x64(True):
-        for name, smoother in smoothers().items():
-            response = jrobust.error_response(smoother, OMEGAS, deltas=DELTAS)
-            errors[name] = noise_study(np.asarray(response.response)[len(DELTAS) // 2, :, 0])
-            gains[name] = np.asarray(response.peak)
+    for name, smoother in smoothers().items():
+        response = jrobust.error_response(smoother, OMEGAS, deltas=DELTAS)
+        errors[name] = noise_study(np.asarray(response.response)[len(DELTAS) // 2, :, 0])
+        gains[name] = np.asarray(response.peak)
     draw(errors, gains).savefig(out / "blanco.png", dpi=150)
     (out / "blanco.md").write_text(table(errors, gains), encoding="utf-8")
-
-
-if __name__ == "__main__":
-    run(Path(sys.argv[1] if len(sys.argv) > 1 else "results"))

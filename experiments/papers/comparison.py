@@ -25,6 +25,7 @@ def compare(
             tuned = jrobust.tune(filter, scenario, over=over, key=jax.random.key(1))
             values = ", ".join(f"{knob} = {float(value):.3g}" for knob, value in tuned.values.items())
             filters[name], notes[name] = tuned.filter, [values, f"{time.perf_counter() - began:.0f}"]
+            print(f"Tuned {name!r}: {values}", flush=True)
     study = jrobust.monte_carlo(filters, scenario, n_draws=FRESH_DRAWS, key=jax.random.key(2))
     rows = []
     for name, s in study.summary(quantiles=[0.99]).items():

@@ -1,17 +1,16 @@
 """Error variances of robust H2 filters on the usual two-state example of the field.
 
 The method is from Lee and Huang, "Robust H2 optimal filtering for continuous-time stochastic systems with
-polytopic parameter uncertainty". Run `python experiments/papers/lee_huang.py [folder]`.
+polytopic parameter uncertainty".
 """
 
-import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 import jrobust
+from experiments.common import markdown
 
 METHODS = ("quadratic", "lee-huang", "scaled", "refined")
 Designs = dict[str, jrobust.RobustH2Design]
@@ -44,11 +43,10 @@ def variance(true: jrobust.LinearPlant, filter: jrobust.StateSpaceFilter) -> flo
     return jrobust.certify_h2([true], filter).worst_variance
 
 
-def table_row(name: str, nominal_worst: float, designs: Designs) -> str:
+def table_row(name: str, nominal_worst: float, designs: Designs) -> list[str]:
     bounds = [f"{designs[m].upper_bound:.5g}" if m in designs else "infeasible" for m in METHODS]
     best = designs["refined"]
-    cells = [name, f"{nominal_worst:.5g}", *bounds, f"{best.lower_bound:.5g}", f"{best.gap:.2%}"]
-    return "| " + " | ".join(cells) + " |"
+    return [name, f"{nominal_worst:.5g}", *bounds, f"{best.lower_bound:.5g}", f"{best.gap:.2%}"]
 
 
 def draw(nominal: jrobust.StateSpaceFilter, designs: Designs) -> Figure:
@@ -71,21 +69,21 @@ def draw(nominal: jrobust.StateSpaceFilter, designs: Designs) -> Figure:
 
 def run(out: Path) -> None:
     """Write `lee_huang.md` and `lee_huang.png` into `out`."""
-    out.mkdir(parents=True, exist_ok=True)
-    lines = [
-        "| Set | Nominal Kalman (found) | Quadratic | Lee–Huang | Scaled | Refined | Lower bound | Gap |",
-        "|---|---|---|---|---|---|---|---|",
+    header = [
+        "Set",
+        "Nominal Kalman (found)",
+        "Quadratic",
+        "Lee–Huang",
+        "Scaled",
+        "Refined",
+        "Lower bound",
+        "Gap",
     ]
-    with jax.enable_x64(True):
-        nominal = jrobust.robust_h2_filter([plant(0, 0)]).filter
-        designs = {}
-        for name, vertices in polytopes().items():
-            designs[name] = feasible_designs(vertices)
-            nominal_worst = jrobust.certify_h2(vertices, nominal, tolerance=0.1).worst_variance
-            lines.append(table_row(name, nominal_worst, designs[name]))
-        draw(nominal, designs["a = b in [−3, 3]"]).savefig(out / "lee_huang.png", dpi=150)
-    (out / "lee_huang.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-
-
-if __name__ == "__main__":
-    run(Path(sys.argv[1] if len(sys.argv) > 1 else "results"))
+    nominal = jrobust.robust_h2_filter([plant(0, 0)]).filter
+    designs, rows = {}, []
+    for name, vertices in polytopes().items():
+        designs[name] = feasible_designs(vertices)
+        nominal_worst = jrobust.certify_h2(vertices, nominal, tolerance=0.1).worst_variance
+        rows.append(table_row(name, nominal_worst, designs[name]))
+    draw(nominal, designs["a = b in [−3, 3]"]).savefig(out / "lee_huang.png", dpi=150)
+    (out / "lee_huang.md").write_text(markdown(header, rows), encoding="utf-8")

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-Square = Float[Array, "n n"]
+from .dense import Square
+
 Units = Float[Array, " n"]
 
 _MAX_SWEEPS = 200

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+Square = Float[Array, "n n"]
+
 # Up to this size a library call per matrix costs more than arithmetic that is fused over the batch.
 _SMALL = 10
 

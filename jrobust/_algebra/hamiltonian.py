@@ -9,14 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._results import RESULTS
+from .._results import RESULTS, first_failure
 from .arguments import all_finite
 from .balancing import balance_hamiltonian, rescale_dynamics, rescale_form
-from .dense import epsilon, inverse, product, qr, ratio, size_of, symmetric
+from .dense import Square, epsilon, inverse, product, qr, ratio, size_of, symmetric
 from .sign import hamiltonian_sign, is_clear_of_axis, lyapunov_by_sign
-from .solution import MatrixSolution, first_failure, is_accurate, reported
-
-Square = Float[Array, "n n"]
+from .solution import MatrixSolution, is_accurate, reported
 
 _MAX_NEWTON_STEPS = 20
 

@@ -5,16 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .arguments import all_finite, as_matrices, require_symmetric
 from .balancing import balance, rescale_dynamics, rescale_form
-from .dense import product, ratio, size_of, symmetric
+from .dense import Square, product, ratio, size_of, symmetric
 from .sign import is_clear_of_axis, lyapunov_by_sign
-from .solution import MatrixSolution, first_failure, is_accurate, reported
-
-Square = Float[Array, "n n"]
+from .solution import MatrixSolution, is_accurate, reported
 
 
 def solve_lyapunov(A: Any, W: Any, *, throw: bool = True) -> MatrixSolution:

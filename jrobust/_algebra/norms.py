@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .arguments import all_finite
 from .dense import product, svd
 from .lyapunov import solve_lyapunov
 from .peak import find_peak
 from .response import System, as_system, balanced, frequency_response, response_at
-from .solution import first_failure
 
 __all__ = ["Norm", "frequency_response", "h2_norm", "hinf_norm", "peak_gain"]
 

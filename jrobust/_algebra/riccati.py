@@ -7,15 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._results import RESULTS, raise_on_failure
+from .._results import RESULTS, first_failure, raise_on_failure
 from .arguments import all_finite, as_matrices, require_symmetric
 from .balancing import rescale_form
-from .dense import epsilon, inverse, product, symmetric
+from .dense import Square, epsilon, inverse, product, symmetric
 from .hamiltonian import left_side, stabilising_solution
 from .lyapunov import implicit_tangent, with_placeholder
-from .solution import MatrixSolution, first_failure
-
-Square = Float[Array, "n n"]
+from .solution import MatrixSolution
 
 
 def solve_riccati(A: Any, S: Any, W: Any, *, throw: bool = True) -> MatrixSolution:

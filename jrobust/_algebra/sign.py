@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .dense import epsilon, inverse, product, size_of, symmetric
-
-Square = Float[Array, "n n"]
+from .dense import Square, epsilon, inverse, product, size_of, symmetric
 
 
 def _max_steps(Z: Array) -> int:

@@ -23,14 +23,6 @@ class MatrixSolution(eqx.Module):
     residual: Float[Array, ""]
 
 
-def first_failure(*checks: tuple[Bool[Array, ""], RESULTS]) -> RESULTS:
-    """The result paired with the first condition that does not hold, or `successful`."""
-    result = RESULTS.successful
-    for holds, failure in reversed(checks):
-        result = RESULTS.where(holds, result, failure)
-    return result
-
-
 def is_accurate(residual: Float[Array, ""], correction: Float[Array, ""]) -> Bool[Array, ""]:
     """Judge a relative residual, and the relative size of the last step of refinement.
 

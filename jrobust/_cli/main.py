@@ -1,6 +1,7 @@
 """The `jrobust` command: set JAX up, run a subcommand, and turn errors into plain messages."""
 
 import argparse
+import gc
 import os
 import platform
 import sys
@@ -42,6 +43,8 @@ def _describe(error: Exception) -> str:
 
 
 def _configure(arguments: argparse.Namespace) -> None:
+    # Tracing makes millions of objects that live to the end, and looking them over again and again is slow.
+    gc.set_threshold(100_000, 50, 100)
     import jax
 
     jax.config.update("jax_enable_x64", not arguments.float32)

@@ -4,14 +4,14 @@ The loop steps the Diffrax solver directly. `diffeqsolve` would cost more to ent
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._results import RESULTS
 from .error_norm import squared_error
@@ -19,8 +19,8 @@ from .integrator import Integrator
 from .merson import Merson
 from .symmetric import diagonal
 from .system import Joint, Progress, System
+from .trees import where
 
-T = TypeVar("T")
 _TERM = diffrax.ODETerm(lambda elapsed, y, system: system.rates(elapsed, y))
 # A pole shows as a run of shrinking steps, in which the state doubles in a tiny share of the time elapsed.
 _IMMINENT, _STEPS_TO_CONFIRM = 1e-5, 12
@@ -41,10 +41,6 @@ class _Explicit(eqx.Module):
 
 
 _Equation = System | _Explicit
-
-
-def where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:

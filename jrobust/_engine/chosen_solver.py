@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._results import RESULTS
-from .adaptive import where
 from .integrator import Integrator
 from .symmetric import diagonal
 from .system import Joint, Progress, System
+from .trees import where
 
 
 def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:

@@ -15,12 +15,12 @@ from .._lanes.primitive import call
 from .._model.abstract_plant import Square, Time
 from .._results import RESULTS, code_of, result_of
 from . import adaptive, chosen_solver
-from .adaptive import where
 from .diagnosis import diagnose
 from .filter import AbstractFilter, Innovation
 from .integrator import Integrator
 from .symmetric import pack, restore_positivity, unpack
 from .system import AbstractInterval, Joint, Progress, System
+from .trees import frozen, where
 
 
 class Used(NamedTuple):
@@ -83,20 +83,16 @@ def _run(
     # Accelerators would otherwise multiply float32 matrices at lower precision.
     with jax.default_matmul_precision("highest"):
         (last, completed), reports = lax.scan(advance, (first, jnp.int32(0)), course.rows)
-        frozen = _frozen((filter, course, first, last, integrator, completed))
+        evidence = frozen((filter, course, first, last, integrator, completed))
         failed_on_the_way = first.is_healthy & ~last.is_healthy
         code, t_fail = undiagnosed = last.code, jnp.zeros(())
         if integrator.diagnoses:
             any_failed = eqxi.unvmap_any(failed_on_the_way)
-            code, t_fail = lax.cond(any_failed, lambda: _verdict(*frozen), lambda: undiagnosed)
-    t0 = _frozen(course.interval(jax.tree.map(lambda rows: rows[0], course.rows)).t0)
+            code, t_fail = lax.cond(any_failed, lambda: _verdict(*evidence), lambda: undiagnosed)
+    t0 = frozen(course.interval(jax.tree.map(lambda rows: rows[0], course.rows)).t0)
     t_fail = jnp.where(failed_on_the_way, t_fail, jnp.where(last.is_healthy, jnp.nan, t0))
     code = jnp.where(failed_on_the_way, code, last.code)
     return Outcome(last._replace(code=code), result_of(code), t_fail, reports)
-
-
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def _verdict(

@@ -21,10 +21,10 @@ from .._model.arguments import (
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, is_traced, raise_on_failure
 from .filter import AbstractSmoother, Estimator, check_estimator
-from .fixed_point import smooth_estimate
 from .integrator import Integrator, SolverOptions, make_integrator
 from .recorded import after_preparing, intervals, run_intervals, state_before
 from .riccati import AbstractRiccatiFilter
+from .smoothing import smooth_estimate
 from .solution import Estimate, FilterState
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State, Time
 from .._model.arguments import is_weight
 from .._model.records import AbstractRecord, Samples
-from .._results import RESULTS, code_of
+from .._results import RESULTS, code_of, first_of
 from .driver import AbstractCourse, Outcome, Used, current_P, run
 from .filter import AbstractFilter, Measurement
 from .integrator import Integrator
@@ -135,5 +135,4 @@ def run_intervals(
 
 
 def after_preparing(state: FilterState, result: RESULTS) -> FilterState:
-    result = RESULTS.where(state.result == RESULTS.successful, result, state.result)
-    return dataclasses.replace(state, result=result)
+    return dataclasses.replace(state, result=first_of(state.result, result))

@@ -37,6 +37,9 @@ class Standalone(Generic[T]):
         Unsuitable: If it cannot be one function of scalars on a CPU.
     """
 
+    _structure: Any
+    _split: Callable[[np.ndarray], list[np.ndarray]]
+
     def __init__(self, function: Callable[..., T], examples: Sequence[Any], dtype: np.dtype) -> None:
         leaves, structure = jax.tree.flatten(tuple(examples))
 
@@ -84,6 +87,6 @@ def _compile(jaxpr: Any, vector: np.ndarray) -> Callable[[np.ndarray], Array]:
     scalars = jax.make_jaxpr(lambda vector: emitter.evaluate([result], {argument: vector})[0][:, 0])(vector)
     if not all(map(is_self_contained, scalars.eqns)):
         raise Unsuitable("it calls a library")
-    options = _UNFUSED | {"xla_backend_optimization_level": int(graph.operations <= _MOST_OPTIMISED)}
+    options: Any = _UNFUSED | {"xla_backend_optimization_level": int(graph.operations <= _MOST_OPTIMISED)}
     program = jax.jit(lambda vector: as_function(jaxpr_as_fun(scalars), [vector])[0])
     return program.lower(vector).compile(options)

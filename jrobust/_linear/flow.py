@@ -16,10 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._algebra.balancing import balance_hamiltonian, rescale_dynamics, rescale_form
 from .._algebra.dense import epsilon, inverse, symmetric
-from .._algebra.solution import first_failure
 from .._engine.symmetric import pack, unpack
 from .._model.abstract_plant import Square, Time
-from .._results import RESULTS
+from .._results import RESULTS, first_failure
 from .elementary import solve
 
 Map = Float[Array, "3 n n"]

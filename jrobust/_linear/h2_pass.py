@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._algebra.dense import inverse, product, symmetric
-from .._algebra.solution import first_failure
 from .._engine.driver import Used, run
 from .._engine.filter import AbstractFilter, Innovation, Measurement, Rates
 from .._engine.integrator import Integrator
@@ -25,10 +24,9 @@ from .._engine.symmetric import is_large, pack, unpack
 from .._engine.system import Joint, Progress, System, start
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
-from .._results import RESULTS
+from .._results import RESULTS, first_failure, first_of
 from .elementary import solve
 from .robust_filter import FixedTerms, RobustHInfFilter
-from .steady import first_of
 
 
 def _joined(x: State, Phi: Square, lam: State, Z: Square) -> Array:

@@ -9,17 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._algebra.solution import first_failure
 from .._engine.driver import run
 from .._engine.filter import AbstractFilter, Measurement, Rates
 from .._engine.integrator import make_integrator
 from .._engine.recorded import RecordedCourse, RecordedInterval
 from .._engine.system import start
+from .._engine.trees import frozen
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
 from .._model.arguments import float_type
-from .._results import RESULTS
+from .._results import RESULTS, first_failure, first_of
 from .auxiliary import ScaledPlant
-from .steady import first_of, has_escaped
+from .steady import has_escaped
 
 _DEGREE, _FEWEST_PANELS = 12, 32
 _POINTS = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
@@ -92,8 +92,7 @@ def panels(scaled: ScaledPlant, t0: Time, t1: Time, max_panels: int) -> tuple[Pa
     strength = jax.vmap(lambda t: jnp.trace(scaled.weights_at(t)[0]))(jnp.linspace(t0, t1, 97)).max()
     effect = lax.stop_gradient(horizon * strength)
     equation = _Equation(scaled.plant, scaled, t1, 1 / jnp.where(effect > 0, effect, 1))
-    arrays, static = eqx.partition(equation, eqx.is_array)
-    survey = _survey(eqx.combine(lax.stop_gradient(arrays), static), horizon, max_panels)
+    survey = _survey(frozen(equation), horizon, max_panels)
 
     result = first_of(
         survey.result, first_failure((survey.edges[survey.count] >= horizon, RESULTS.max_steps_reached))

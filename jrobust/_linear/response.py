@@ -11,11 +11,10 @@ from .._algebra.dense import inverse
 from .._algebra.eigenvalues import eigenvalues
 from .._algebra.norms import frequency_response, peak_gain
 from .._algebra.response import System
-from .._algebra.solution import first_failure
 from .._model.abstract_plant import Square, zero
 from .._model.arguments import as_shaped, with_array_leaves
 from .._model.linear_plant import LinearPlant
-from .._results import RESULTS, is_traced, raise_on_failure
+from .._results import RESULTS, first_failure, is_traced, raise_on_failure
 from .advice import refuse
 from .auxiliary import N_matrix, ScaledPlant, penalty
 from .base import AbstractRobustHInf

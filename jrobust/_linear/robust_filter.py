@@ -7,20 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._algebra.solution import first_failure
 from .._engine.filter import Innovation, Measurement, Rates
 from .._engine.riccati import AbstractRiccatiFilter, RiccatiTerms
 from .._engine.symmetric import restore_positivity
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
-from .._results import RESULTS
+from .._results import RESULTS, first_failure, first_of
 from .auxiliary import Auxiliary, penalty
 from .base import AbstractRobustHInf
 from .checks import check_time_invariant
 from .elementary import mean_exponential, solve
 from .flow import closed_form
 from .panels import panels
-from .steady import first_of, steady_state, steady_X
+from .steady import steady_state, steady_X
 
 
 class Constant(eqx.Module):

@@ -11,21 +11,20 @@ from jaxtyping import Array, Bool
 
 from .._algebra.dense import epsilon as rounding
 from .._algebra.dense import inverse, product, symmetric
-from .._algebra.solution import first_failure
-from .._engine.adaptive import where
 from .._engine.filter import AbstractSmoother
 from .._engine.integrator import Integrator
 from .._engine.recorded import after_preparing, intervals, run_intervals, state_before
 from .._engine.solution import Estimate
+from .._engine.trees import where
 from .._model.abstract_plant import Square, State, Time
 from .._model.linear_plant import LinearPlant
 from .._model.records import AbstractRecord
-from .._results import RESULTS, is_traced
+from .._results import RESULTS, first_failure, first_of, is_traced
 from .backward import run_backward
 from .base import AbstractRobustHInf
 from .h2_pass import h2_pass
 from .robust_filter import Constant, Preparation, RobustHInfFilter
-from .steady import first_of, steady_state, steady_weights
+from .steady import steady_state, steady_weights
 
 
 class _Ends(NamedTuple):

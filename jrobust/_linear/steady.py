@@ -11,9 +11,8 @@ from .._algebra.balancing import balance_hamiltonian, rescale_dynamics, rescale_
 from .._algebra.dense import epsilon, inverse, product, symmetric
 from .._algebra.lyapunov import solve_lyapunov
 from .._algebra.riccati import solve_riccati
-from .._algebra.solution import first_failure
 from .._model.abstract_plant import Square, zero
-from .._results import RESULTS
+from .._results import RESULTS, first_failure, first_of
 from .auxiliary import Auxiliary, ScaledPlant, penalty
 
 
@@ -30,10 +29,6 @@ class SteadyState(NamedTuple):
     def result(self, smoothing: bool, gamma: Float[Array, ""]) -> RESULTS:
         """The H2 smoother has a form without `Qb`, which a mode that y does not see makes infinite."""
         return RESULTS.where(smoothing & jnp.isfinite(gamma), self.both, self.forward)
-
-
-def first_of(earlier: RESULTS, later: RESULTS) -> RESULTS:
-    return RESULTS.where(earlier == RESULTS.successful, later, earlier)
 
 
 def has_escaped(result: RESULTS) -> Bool[Array, ""]:

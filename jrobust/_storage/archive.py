@@ -1,16 +1,14 @@
 """The format of saved results: a NumPy .npz of plain arrays, with a JSON header and no pickle."""
 
 import json
-import os
 import zipfile
 import zlib
 from typing import Any
 
 import numpy as np
 
-from .atomic import replacing
+from .atomic import PathLike, replacing
 
-PathLike = str | os.PathLike[str]
 VERSION = 1
 
 

@@ -14,10 +14,10 @@ from jaxtyping import PRNGKeyArray
 
 from .._model.arguments import float_type
 from .._results import code_of, result_of
-from .._storage.archive import PathLike, read_archive, write_archive
-from .._storage.atomic import check_writable
+from .._storage.archive import read_archive, write_archive
+from .._storage.atomic import PathLike, check_writable
+from .one_draw import Score
 from .parallel import from_every_host
-from .simulate import Score
 from .study import Draws, Study, study_from
 
 _SECONDS_BETWEEN_SAVES = 2.0

@@ -9,19 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
-from tqdm.auto import tqdm
 
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
 from .._model.arguments import as_count, with_array_leaves
 from .._results import is_traced
-from .._storage.archive import PathLike
+from .._storage.atomic import PathLike
 from .checkpoint import Checkpoint, Ledger
 from .grid import Grid
+from .one_draw import Score, score_draw, simulate_draw
 from .parallel import chunk_jit, completed, default_chunk_size, my_share
+from .progress import progress_bar
 from .randomness import as_key
 from .scenario import Scenario
-from .simulate import Score, check_pairing, score_draw, simulate_draw
+from .simulate import check_pairing
 from .study import Draws, Study
 
 MAX_DRAWS = 10**8
@@ -153,10 +154,6 @@ def _in_chunks(
         if checkpoint is not None:
             checkpoint.save(force=True)
     return jax.tree.map(jax.device_put, ledger.study())
-
-
-def progress_bar(show: bool | None, **appearance: Any) -> Any:
-    return tqdm(disable=True if jax.process_index() else None if show is None else not show, **appearance)
 
 
 @eqx.filter_jit

@@ -12,9 +12,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._engine.filter import Estimator
 from .._results import RESULT_NAMES, RESULTS, code_of, result_of
-from .._storage.archive import PathLike, read_archive, write_archive
+from .._storage.archive import read_archive, write_archive
+from .._storage.atomic import PathLike
+from .one_draw import Simulation
 from .scenario import Scenario
-from .simulate import Simulation, simulate_checked
+from .simulate import simulate_checked
 from .summary import Statistic, Summary, summarise, table
 
 

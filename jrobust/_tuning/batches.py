@@ -14,12 +14,12 @@ from .._engine.integrator import Integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_array, float_type
 from .._results import RESULTS, code_of
+from .._study.one_draw import Score
 from .._study.parallel import chunk_jit, completed, default_chunk_size, from_every_host, my_share
-from .._study.simulate import Score
 from .knobs import AbstractFamily
 from .objective import AbstractObjective
 
-# Forward mode costs about three runs for each parameter, and reverse mode about fourteen in all.
+# Past this many parameters, reverse mode costs less.
 MOST_IN_FORWARD_MODE = 4
 _GRADIENT_CHUNK = 32
 
@@ -47,7 +47,7 @@ def value_and_gradient(
     reverse: bool,
     inline: bool,
 ) -> tuple[Score, Any]:
-    """Of `score(variable, fixed, integrator)`, with a zero gradient if the run fails.
+    """Of `score(variable, fixed, integrator)`, with a zero gradient if the run fails. A failure is not diagnosed.
 
     With `inline`, the value and the derivatives share one pass through the loops.
     """
@@ -59,6 +59,7 @@ def value_and_gradient(
 
         return (jax.grad if reverse else jax.jacfwd)(energy, has_aux=True)(variable)
 
+    integrator = dataclasses.replace(integrator, diagnoses=False)
     if inline:
         laid_out = dataclasses.replace(integrator, reverse=reverse)
         gradient, result = call(both, variable, fixed, laid_out, entrywise=integrator.entrywise)

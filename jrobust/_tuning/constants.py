@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._model.abstract_plant import AbstractPlant, Input, State, Time
 from .._model.sdc import sdc_at
-from .._study.simulate import Simulation
+from .._study.one_draw import Simulation
 
 _MOST_ROWS, _POINTS_BETWEEN = 512, 5
 

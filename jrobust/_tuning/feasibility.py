@@ -101,7 +101,7 @@ class Search:
         """Another scale or a smaller uncertainty that works, and whether more effort might find one."""
         scales, name, cut_short = np.geomspace(1e-4, 1e4, 25), self.name, []
 
-        def works(scales: np.ndarray, factors: Any, effort: float) -> np.ndarray:
+        def works(scales: np.ndarray, factors: Any, effort: float) -> Any:
             scores = self.scores(_GAMMAS[-1], scales, factors, effort=effort)
             cut_short.append(scores.ended_by(RESULTS.max_steps_reached).any())
             return ~scores.blamed.any(-1)

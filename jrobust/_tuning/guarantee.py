@@ -20,9 +20,10 @@ from .._model.abstract_plant import State, Time
 from .._model.arguments import weight_matrix, with_array_leaves
 from .._results import RESULT_NAMES, code_of
 from .._study.grid import Grid
+from .._study.one_draw import Simulation, as_simulation, run_draw
 from .._study.randomness import as_key
 from .._study.scenario import Scenario
-from .._study.simulate import Simulation, as_simulation, check_pairing, run_draw
+from .._study.simulate import check_pairing
 from .constants import estimate_constants
 from .theorems import Condition, beikzadeh, seo
 

@@ -12,9 +12,10 @@ from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
 from .._model.arguments import Weight, with_array_leaves
 from .._study.grid import Grid
+from .._study.one_draw import Score, score_draw
 from .._study.randomness import as_key
 from .._study.scenario import Scenario
-from .._study.simulate import Score, check_pairing, score_draw
+from .._study.simulate import check_pairing
 from .recorded import Recording
 
 

@@ -16,7 +16,7 @@ from .._model.abstract_plant import State, shape_of, wrap, zero
 from .._model.arguments import Weight, as_array, as_shaped, as_weight, check_shape
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS
-from .._study.simulate import Score
+from .._study.one_draw import Score
 
 
 class Recording(eqx.Module):

@@ -16,7 +16,7 @@ from .._engine.filter import Estimator, check_estimator
 from .._engine.integrator import SolverOptions, make_integrator
 from .._model.arguments import Weight, as_count, float_type, with_array_leaves
 from .._results import RESULT_NAMES, RESULTS, EstimationError
-from .._study.monte_carlo import progress_bar
+from .._study.progress import progress_bar
 from .._study.randomness import as_key
 from .._study.scenario import Scenario
 from .batches import Evaluator, Scores

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from .._engine.filter import Estimator, check_estimator
 from .._model.arguments import Weight, as_array
-from .._storage.archive import PathLike, read_archive, write_archive
+from .._storage.archive import read_archive, write_archive
+from .._storage.atomic import PathLike
 from .._study.summary import aligned
 from .knobs import with_values
 

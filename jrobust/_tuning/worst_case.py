@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._engine.adaptive import where
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
+from .._engine.trees import where
 from .._model.arguments import Weight, as_count, float_type, with_array_leaves
 from .._results import RESULT_NAMES, RESULTS, code_of
 from .._study.grid import Grid
-from .._study.monte_carlo import progress_bar
+from .._study.one_draw import Score, Simulation, score_draw
 from .._study.parallel import chunk_jit
+from .._study.progress import progress_bar
 from .._study.randomness import as_key
 from .._study.scenario import Scenario
-from .._study.simulate import Score, Simulation, check_pairing, score_draw, simulate
+from .._study.simulate import check_pairing, simulate
 from .adversary import Adversary, Coordinates
 from .batches import can_inline, in_chunks, value_and_gradient
 from .objective import AbstractObjective

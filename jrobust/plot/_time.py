@@ -9,7 +9,7 @@ from .._engine.diagnostics import Diagnostics
 from .._engine.solution import Estimate
 from .._model.abstract_plant import AbstractPlant, as_names, wrap
 from .._model.arguments import as_shaped
-from .._study.simulate import Simulation
+from .._study.one_draw import Simulation
 from ._axes import plain, single_axes, stacked_axes
 
 _MOST_BAND_POINTS = 5000
