@@ -121,3 +121,9 @@ def test_a_frame_needs_one_evident_time():
         read_log(frame.set_index(DATES), PLANT)
     with pytest.raises(LogError, match="DataFrame, row 2, column 't'.*missing"):
         read_log(frame.assign(t=[DATES[0], pd.NaT, DATES[2]]), PLANT)
+
+
+def test_a_sentinel_stored_in_single_precision_is_a_gap(tmp_path):
+    variables = VECTORS | {"y2": np.array([-999.9, 5, 6], np.float32)}
+    for source in (save(tmp_path / "log.npz", variables), pd.DataFrame(variables)):
+        assert_is_the_log(read_log(source, PLANT, missing=-999.9))

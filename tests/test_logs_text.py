@@ -176,11 +176,17 @@ def test_a_repeated_header_does_not_hide_the_rows_above_it(read):
 def test_sentinels_become_gaps(read):
     log = read(HEADER + "0,-9999.0,1,1\n1,2,ERR,1\n2,inf,3,1\n", missing=[-9999, "err", "inf"])
     assert_array_equal(log.ys, [[np.nan, 1], [2, np.nan], [np.nan, 3]])
+    commas = "t;angle;höhe;force\n0;-999,9;1,5;1\n1;2,5;-999,90;1\n"
+    for missing in ("-999,9", -999.9, np.float32(-999.9), np.array([-999.9])):
+        assert_array_equal(read(commas, missing=missing).ys, [[np.nan, 1.5], [2.5, np.nan]])
 
 
 def test_skipped_comments_and_empty_columns_are_reported(read):
     with pytest.warns(LogWarning, match="line 5: skipped a comment"):
         assert len(read(CLEAN + "# paused\n2,1,1,1\n").ts) == 4
+    with pytest.warns(LogWarning, match="line 5: skipped a comment"):
+        assert len(read(CLEAN + "# paused, cooled, oiled, resumed\n2,1,1,1\n").ts) == 4
+    assert len(read("run," + HEADER + "# 1,0,1,1,1\n#N/A,1,1,1,1\n").ts) == 2
     with pytest.warns(LogWarning, match="'höhe'.*no values"):
         read(HEADER + "0,1,,1\n")
 

@@ -45,7 +45,9 @@ def test_tuned_values_of_version_1():
 def test_other_files_are_refused(tmp_path):
     np.savez(tmp_path / "new.npz", header=json.dumps({"format": "jrobust study", "version": 99}))
     np.savez(tmp_path / "pickled.npz", header=np.array([{}]))
+    np.savez(tmp_path / "bare.npz", header=np.load(SAVED / "study-1.npz")["header"])
     for path, message in (
+        (tmp_path / "bare.npz", "bare.npz is damaged"),
         (tmp_path / "new.npz", "Upgrade"),
         (tmp_path / "pickled.npz", "not a saved"),
         (SAVED / "tuning-1.npz", "holds a"),

@@ -64,6 +64,8 @@ def load_model(source: str) -> Model:
     path = Path(source)
     if not path.is_file():
         raise ValueError(f"{source} is neither a file nor one of {', '.join(PROBLEMS)}.")
+    if b"\0" in path.read_bytes():
+        raise ValueError(f"{source} is not a Python file in UTF-8. If it is the model, save it as UTF-8.")
     # As when Python runs a script, the model may import the files beside it.
     sys.path.insert(0, str(path.resolve().parent))
     try:

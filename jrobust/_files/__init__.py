@@ -1,1 +1,1 @@
-"""Logs, models and saved results on disk."""
+"""Reading logs, and writing estimates as tables."""

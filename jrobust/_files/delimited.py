@@ -58,11 +58,11 @@ def _read_rows(lines: list[str], layout: Layout, selection: Selection, path: Pat
             start, end = end + 1, layout.line + rows.line_num
             if end > start:
                 _refuse_swallowed_rows(lines, start, end, layout, time, path)
+            if row and row[0].startswith("#") and _is_comment(row, n_named, time, layout.delimiter):
+                comments.append(start)
+                continue
             if len(row) != width or not row[time].strip() or (len(row) > n_headers and any(row[n_headers:])):
                 if not "".join(row).strip():
-                    continue
-                if row[0].startswith("#") and (len(row) < n_named or layout.delimiter == " "):
-                    comments.append(start)
                     continue
                 # The first row settles whether rows end with a delimiter, which the header need not share.
                 fits = len(row) >= n_named and not "".join(row[n_headers:]).strip()
@@ -79,6 +79,13 @@ def _read_rows(lines: list[str], layout: Layout, selection: Selection, path: Pat
     if comments:
         warn(f"{path}, line {comments[0]}: skipped a comment among the rows ({len(comments)} in all).")
     return cells, numbers
+
+
+def _is_comment(row: list[str], n_named: int, time: int, delimiter: str) -> bool:
+    """Of a row that starts with #, as `#N/A` and a label such as `# 3` do too."""
+    if len(row) < n_named or delimiter == " ":
+        return True
+    return row[0].startswith("# ") and not starts_with_digit(row[time])
 
 
 def _wrong_width(row: list[str], width: int | None, layout: Layout, place: str) -> LogError:

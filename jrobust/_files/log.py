@@ -1,7 +1,7 @@
 """Reading a rig's log into the arrays that a filter takes."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -141,7 +141,7 @@ def read_log(
     numerals = Numerals(decimal or find_decimal_mark(numeric, columns.delimiter), certain=bool(decimal))
     times = read_times(columns.time, columns.date, numerals, options)
 
-    missing = [missing] if isinstance(missing, str | int | float) else missing
+    missing = [missing] if isinstance(missing, str) or not isinstance(missing, Iterable) else list(missing)
     angles = [plant.output_names[i] for i in getattr(plant, "angle_outputs", ())]
     read = {"outputs": [], "inputs": [], "reference": []}
     for channel, column in zip(request.channels, columns.channels):

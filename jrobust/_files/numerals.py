@@ -67,8 +67,8 @@ class Numerals:
         else:
             raise column.error(0, f"{column.cells.dtype} values are not real numbers. Convert the column.")
         for word in words:
-            if (sentinel := _float_or_none(word)) is not None:
-                values[values == sentinel] = np.nan
+            if (sentinel := _float_or_none(word.replace(self.mark, ".").replace("−", "-"))) is not None:
+                values[np.isin(values, _as_stored(sentinel))] = np.nan
         if (row := first(np.isinf(values))) is not None:
             raise column.error(
                 row,
@@ -114,6 +114,13 @@ class Numerals:
                 "If it means that an output has no reading, list it in the `missing` option.",
             )
         return text
+
+
+def _as_stored(number: float) -> list[float]:
+    """Itself, and what a logger that works in single precision makes of it."""
+    limits = np.finfo(np.float32)
+    fits = float(limits.tiny) <= abs(number) <= float(limits.max)
+    return [number, float(np.float32(number))] if fits else [number]
 
 
 def _float_or_none(text: str) -> float | None:

@@ -12,6 +12,17 @@ from .atomic import PathLike, replacing
 VERSION = 1
 
 
+class _Parts(dict[str, Any]):
+    """The header or the arrays of one file, which names the file when a part is missing."""
+
+    def __init__(self, path: PathLike, parts: dict[str, Any]) -> None:
+        super().__init__(parts)
+        self.path = path
+
+    def __missing__(self, name: str) -> Any:
+        raise ValueError(f"{self.path} is damaged: it lacks {name!r}. Restore it, or save it again.")
+
+
 def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"format": f"jrobust {kind}", "version": VERSION, **header})
     with replacing(path) as temporary, open(temporary, "wb") as file:
@@ -32,4 +43,4 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, n
         raise ValueError(f"{path} holds a {found}, not a jrobust {kind}. Check the path.")
     if version > VERSION:
         raise ValueError(f"{path} has format version {version}, newer than {VERSION}. Upgrade jrobust.")
-    return header, arrays
+    return _Parts(path, header), _Parts(path, arrays)
