@@ -1,20 +1,19 @@
 """Time and peak memory of the robust H∞ filter and smoother against the length of the record.
 
-Run `python experiments/linear_scaling.py` on an idle machine. Each case has a process of its own, because the
+Run `python -m experiments.linear_scaling` on an idle machine. Each case has a process of its own, because the
 peak memory of a process never falls.
 """
 
 import multiprocessing
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
-from papers.blanco import paper_plant
 
 import jrobust
+from experiments.common import markdown, peak_megabytes
+from experiments.papers.blanco import paper_plant
 
 LENGTHS, SPACING = (10**5, 10**6), 0.005
 ESTIMATORS = {
@@ -24,7 +23,7 @@ ESTIMATORS = {
 }
 
 
-def measure(name: str, length: int) -> str:
+def measure(name: str, length: int) -> list[str]:
     jax.config.update("jax_enable_x64", True)
     kind, gamma, epsilon = ESTIMATORS[name]
     estimator, ts = kind(paper_plant(), gamma, epsilon), SPACING * np.arange(length)
@@ -38,22 +37,14 @@ def measure(name: str, length: int) -> str:
     jax.block_until_ready(compiled(*arguments))
     running = time.perf_counter() - begun
 
-    memory = compiled.memory_analysis()
-    arrays = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    times = f"{compiling:.1f} | {running:.2f} | {1e6 * running / length:.2f}"
-    return f"| {name} | {length:,} | {times} | {arrays / 2**20:.0f} | {peak / 2**20:.0f} |"
+    times = f"{compiling:.1f}", f"{1e6 * running / length:.2f}"
+    return [name, f"{length:,}", *times, f"{peak_megabytes():.0f}"]
 
 
 def main() -> None:
-    print(
-        "| Estimator | Samples | Compile (s) | Run (s) | µs per sample | Arrays (MiB) | Process peak (MiB) |"
-    )
-    print("|---|---|---|---|---|---|---|")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for name in ESTIMATORS:
-            for length in LENGTHS:
-                print(pool.submit(measure, name, length).result(), flush=True)
+        rows = [pool.submit(measure, name, length).result() for name in ESTIMATORS for length in LENGTHS]
+    print(markdown(["Estimator", "Samples", "Compile, s", "µs per sample", "Peak MB"], rows))
 
 
 if __name__ == "__main__":

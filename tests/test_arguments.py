@@ -89,6 +89,9 @@ def test_rounding_and_units_do_not_get_a_weight_refused():
     ExtendedKalmanFilter(PLANT, np.outer([0.1, 0.7], [0.1, 0.7]), [1e12, 1e-12])
 
 
-def test_a_delta_outside_the_ball_warns():
+@pytest.mark.parametrize(
+    "delta", [jrobust.Uniform(-2, 2), jrobust.Ball(0.6, center=0.6), jrobust.Along(1.0, -2, 0)]
+)
+def test_a_delta_outside_the_ball_warns(delta):
     with pytest.warns(UserWarning, match="outside the unit ball"):
-        scenario(delta=jrobust.Uniform(-2, 2))
+        scenario(delta=delta)

@@ -67,6 +67,23 @@ def test_nothing_feasible_says_what_would_be():
         jrobust.least_gamma(robust(scalar(a=3.0, c=0.0)), scalar(a=3.0, c=0.0))
     with pytest.raises(jrobust.InfeasibleError, match="epsilon from"):
         jrobust.least_gamma(robust(scalar(), epsilon=0.01), scalar())
+    shrunk = scalar(c=0.0, size=4.0 * caught.value.uncertainty_factor)
+    assert jrobust.feasible_region(robust(shrunk), shrunk, gammas=[1e9], n_draws=2).feasible.any()
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_gamma_that_is_too_small_is_not_blamed_on_the_sensors():
+    scenario = scalar()
+    with pytest.raises(jrobust.InfeasibleError, match="one does at a larger gamma"):
+        jrobust.tune(jrobust.ExtendedHInfFilter(scenario.plant, 0.5, 0.1, 1e-3), scenario, over="Q", **QUICK)
+
+
+def test_one_known_reference_value_cannot_be_scored():
+    ts, kalman = np.arange(10.0), jrobust.ExtendedKalmanFilter(scalar().plant, 1, 1)
+    reference = np.where(np.isin(ts, [1, 2, 9]), 0.0, np.nan)[:, None]
+    recording = Recording(jrobust.Samples(ts, ts[:, None]), x0=[0], P0=1, reference=reference)
+    with pytest.raises(ValueError, match="only one"):
+        jrobust.tune(kalman, recording, key=KEY)
 
 
 @pytest.mark.usefixtures("quick_compilation")

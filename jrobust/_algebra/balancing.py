@@ -25,6 +25,11 @@ def rescale_form(M: Square, d: Units) -> Square:
     return M * d[:, None] * d[None, :]
 
 
+def rescale_riccati(A: Square, S: Square, W: Square, d: Units) -> tuple[Square, Square, Square]:
+    """The coefficients of `A X + X A' - X S X + W` for the states `D⁻¹ x`."""
+    return rescale_dynamics(A, d), rescale_form(S, d), rescale_form(W, 1 / d)
+
+
 def balance(A: Square, S: Square | None = None, W: Square | None = None, start: Units | None = None) -> Units:
     """Units in which each row of `[A', -S; -W, -A]` is about as large as the matching column."""
     A, S, W = (jnp.zeros_like(A) if M is None else jnp.abs(lax.stop_gradient(M)) for M in (A, S, W))

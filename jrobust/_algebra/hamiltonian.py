@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._results import RESULTS, first_failure
 from .arguments import all_finite
-from .balancing import balance_hamiltonian, rescale_dynamics, rescale_form
+from .balancing import balance_hamiltonian, rescale_form, rescale_riccati
 from .dense import Square, epsilon, inverse, product, qr, ratio, size_of, symmetric
 from .sign import hamiltonian_sign, is_clear_of_axis, lyapunov_by_sign
 from .solution import MatrixSolution, is_accurate, reported
@@ -82,7 +82,7 @@ def stabilising_solution(A: Square, S: Square, W: Square) -> MatrixSolution:
     n, finite = len(A), all_finite(A, S, W)
     S, W = symmetric(S), symmetric(W)
     d = balance_hamiltonian(A, S, W)
-    A, S, W = rescale_dynamics(A, d), rescale_form(S, d), rescale_form(W, 1 / d)
+    A, S, W = rescale_riccati(A, S, W, d)
 
     Z, separated = hamiltonian_sign(jnp.block([[A.T, -S], [-W, -A]]))
     # An undisturbed stable system has X = 0, and rounding error is never small relative to that.

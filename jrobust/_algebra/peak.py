@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from .balancing import balance_hamiltonian, rescale_dynamics, rescale_form
+from .balancing import balance_hamiltonian, rescale_riccati
 from .dense import epsilon, inverse, product, svd
 from .eigenvalues import eigenvalues
 from .response import System, resolvent, response_at
@@ -62,7 +62,7 @@ def _hamiltonian(system: System, level: Scalar) -> Float[Array, "2n 2n"]:
     BD = product(B, D.T)
     A, S, W = A + product(BD, V, C), -product(C.T, V, C), product(B, B.T) + product(BD, V, BD.T)
     d = balance_hamiltonian(A, S, W)
-    A, S, W = rescale_dynamics(A, d), rescale_form(S, d), rescale_form(W, 1 / d)
+    A, S, W = rescale_riccati(A, S, W, d)
     return jnp.block([[A.T, -S], [-W, -A]])
 
 

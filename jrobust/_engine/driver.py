@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._lanes.layout import logger
 from .._lanes.primitive import call
 from .._model.abstract_plant import Square, Time
 from .._results import RESULTS, code_of, result_of
@@ -18,7 +19,7 @@ from . import adaptive, chosen_solver
 from .diagnosis import diagnose
 from .filter import AbstractFilter, Innovation
 from .integrator import Integrator
-from .symmetric import pack, restore_positivity, unpack
+from .symmetric import is_large, order, pack, restore_positivity, unpack
 from .system import AbstractInterval, Joint, Progress, System
 from .trees import frozen, where
 
@@ -57,7 +58,10 @@ def run(
 ) -> Outcome:
     if integrator.reverse is not None:
         return _run(integrator.reverse, filter, course, progress, integrator)
-    entrywise = integrator.entrywise and filter.suits_lanes and progress.y.P.ndim == 1
+    entrywise = filter.suits_lanes and not is_large(order(progress.y.P))
+    if integrator.entrywise and not entrywise:
+        logger.info("Running as matrices, because the plant is large or each step solves an equation.")
+    entrywise &= integrator.entrywise
     return call(_run, filter, course, progress, integrator, entrywise=entrywise)
 
 

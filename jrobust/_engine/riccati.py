@@ -35,6 +35,10 @@ class RiccatiTerms(NamedTuple):
     b: State | None = None
     S: Float[Array, "n m"] | None = None
 
+    def cross(self, P: Square) -> Gain:
+        """`P C' + S`, which is also `K R`."""
+        return P @ self.C.T if self.S is None else P @ self.C.T + self.S
+
     def restricted_to(self, present: Bool[Array, " m"]) -> "RiccatiTerms":
         """Absent channels see nothing and have unit noise of their own, so they change nothing."""
         return self._replace(
@@ -61,7 +65,7 @@ class AbstractRiccatiFilter(AbstractFilter):
         if measurement is not None:
             P = self._current_P(t, x, P, u, None)
             terms, innovation = self._observed(terms, measurement)
-            K = _cross(terms, P) @ inverse(terms.R)
+            K = terms.cross(P) @ inverse(terms.R)
             dx, gain = dx + K @ innovation, jnp.vdot(K, terms.C.T)
         if terms.b is not None:
             dx = dx + P @ terms.b
@@ -96,18 +100,13 @@ class AbstractRiccatiFilter(AbstractFilter):
         return jnp.where(result == RESULTS.successful, P, jnp.nan)
 
 
-def _cross(terms: RiccatiTerms, P: Square) -> Gain:
-    """`P C' + S`, which is also `K R`."""
-    return P @ terms.C.T if terms.S is None else P @ terms.C.T + terms.S
-
-
 def _term_by_term(terms: RiccatiTerms, P: Square, K: Gain | None) -> Square:
     """dP/dt in the form that keeps the zeros of `A`, and needs only a triangle of the other products."""
     AP = terms.A @ P
     dP = AP + AP.T + terms.W
     if terms.M is not None:
         dP = dP + P @ terms.M @ P
-    return dP if K is None else dP - K @ _cross(terms, P).T
+    return dP if K is None else dP - K @ terms.cross(P).T
 
 
 def _in_few_products(terms: RiccatiTerms, P: Square, K: Gain | None) -> Square:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._lanes.graph import Unsuitable
+from .._lanes.layout import logger
 from .._lanes.standalone import Standalone
 from .._model.abstract_plant import Input, Output, Time, zero
 from .._model.arguments import (
@@ -100,7 +101,7 @@ class Stream:
     def step(self, state: FilterState, t: Any, y: Any, u: Any = None) -> tuple[FilterState, StepInfo]:
         """Advance to `t` and use `y`, in which NaN marks a missing channel. `u` is held from `t` on.
 
-        Outside a JAX transformation the results hold NumPy arrays, which are far quicker to read in a loop.
+        Outside a JAX transformation the results hold read-only NumPy arrays, which are quick to read in a loop.
         """
         # The state that the last step returned needs no checks, and its entries are in one vector already.
         (latest, entries), given = self._latest, t
@@ -119,7 +120,7 @@ class Stream:
                     self._latest = stepped[0], entries[: sum(part.size for part in parts)]
                     return stepped
         stepped = self._diagnosed_step(state, t, y, u)
-        stepped = stepped if is_traced(stepped) else jax.tree.map(np.array, stepped)
+        stepped = stepped if is_traced(stepped) else jax.device_get(stepped)
         result, t_fail = stepped[0].result, stepped[0].t_fail
         return raise_on_failure(stepped, result, t_fail, self._filter) if self._throw else stepped
 
@@ -156,7 +157,8 @@ class Stream:
         state = jax.eval_shape(lambda: initial_state(self._filter.plant, t, zero(n), zero(n, n), t, u))
         try:
             return Standalone(advance, (state, t, state.y, u), self._dtype)
-        except Unsuitable:
+        except Unsuitable as reason:
+            logger.info("A stream takes the slower step, because %s.", reason)
             return None
 
     def _uses_spacing(self, state: FilterState) -> bool:

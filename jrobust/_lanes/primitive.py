@@ -25,7 +25,7 @@ FlatFunction = Callable[..., Sequence[Array]]
 class _Program:
     """A function of flat arrays for one lane. `function(reverse, *args)` may adapt to reverse mode.
 
-    A tangent program has a `primal`, whose arguments come first, and it is linear in the rest.
+    A tangent program takes the original arguments first, is linear in the rest, and can be `transposed`.
     """
 
     def __init__(self, function: FlatFunction, shapes: Sequence[Any], entrywise: bool) -> None:

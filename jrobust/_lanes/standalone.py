@@ -89,4 +89,7 @@ def _compile(jaxpr: Any, vector: np.ndarray) -> Callable[[np.ndarray], Array]:
         raise Unsuitable("it calls a library")
     options: Any = _UNFUSED | {"xla_backend_optimization_level": int(graph.operations <= _MOST_OPTIMISED)}
     program = jax.jit(lambda vector: as_function(jaxpr_as_fun(scalars), [vector])[0])
-    return program.lower(vector).compile(options)
+    try:
+        return program.lower(vector).compile(options)
+    except jax.errors.JaxRuntimeError as error:  # XLA does not promise to keep its options.
+        raise Unsuitable(f"XLA refused it: {error}") from error

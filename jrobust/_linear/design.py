@@ -62,7 +62,7 @@ def steady_least_gamma(
         smoother: False asks only for the forward filter.
         shared: As for `RobustHInfFilter`.
     """
-    scaled = _as_steady(plant, epsilon, shared, "`steady_least_gamma`")
+    scaled = _as_steady(plant, epsilon, shared, "`least_gamma` without a scenario")
     state = steady_state(scaled, as_array(math.inf, "gamma", finite=False))
     refuse(scaled, math.inf, state.both if smoother else state.forward, smoother)
     return least_gamma(scaled, smoother)

@@ -18,9 +18,8 @@ from .._engine.driver import Used, run
 from .._engine.filter import AbstractFilter, Innovation, Measurement, Rates
 from .._engine.integrator import Integrator
 from .._engine.recorded import RecordedCourse, RecordedInterval
-from .._engine.riccati import RiccatiTerms
 from .._engine.solution import Estimate
-from .._engine.symmetric import is_large, pack, unpack
+from .._engine.symmetric import pack, unpack_raveled
 from .._engine.system import Joint, Progress, System, start
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
@@ -35,7 +34,7 @@ def _joined(x: State, Phi: Square, lam: State, Z: Square) -> Array:
 
 def _parts(joined: Array, n: int) -> tuple[State, Square, State, Square]:
     x, Phi, lam, Z = jnp.split(joined, [n, n + n * n, 2 * n + n * n])
-    return x, Phi.reshape(n, n), lam, Z.reshape(n, n) if is_large(n) else unpack(Z)
+    return x, Phi.reshape(n, n), lam, unpack_raveled(Z, n)
 
 
 def _afresh(x: State) -> Array:
@@ -55,7 +54,7 @@ class _Reference(AbstractFilter):
         corrected, lam, Z = 0, jnp.zeros_like(lam), jnp.zeros_like(Z)
         if measurement is not None:
             seen = terms.restricted_to(measurement.present)
-            corrected, lam, Z = _learnt(Phi, _cross(P, seen), seen.C, seen.R, measurement.y - terms.h)
+            corrected, lam, Z = _learnt(Phi, seen.cross(P), seen.C, seen.R, measurement.y - terms.h)
         return rates._replace(x=_joined(rates.x, terms.A @ Phi - corrected, lam, Z))
 
     def update(self, t: Time, x: Array, P: Square, u: Input, measurement: Measurement) -> Any:
@@ -65,16 +64,11 @@ class _Reference(AbstractFilter):
             present = ~jnp.isnan(measurement.y)
             sample = Measurement(jnp.where(present, measurement.y, 0), present, measurement.spacing)
             seen = self.filter.terms(t, x, u, sample.spacing).restricted_to(present)
-            cross = _cross(P, seen)
+            cross = seen.cross(P)
             x, P, innovation = FixedTerms(self.plant, seen).update(t, x, P, u, sample)
             corrected, lam, Z = _learnt(Phi, cross, seen.C, innovation.covariance, innovation.value)
             Phi = Phi - corrected
         return _afresh(x), P, Innovation(_joined(x, Phi, lam, Z), P, jnp.zeros(()))
-
-
-def _cross(P: Square, terms: RiccatiTerms) -> Array:
-    assert terms.S is not None
-    return P @ terms.C.T + terms.S
 
 
 def _learnt(Phi: Square, cross: Array, C: Array, covariance: Array, innovation: Array) -> tuple[Array, ...]:

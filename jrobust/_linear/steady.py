@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._algebra.balancing import balance_hamiltonian, rescale_dynamics, rescale_form
+from .._algebra.balancing import balance_hamiltonian, rescale_form, rescale_riccati
 from .._algebra.dense import epsilon, inverse, product, symmetric
 from .._algebra.lyapunov import solve_lyapunov
 from .._algebra.riccati import solve_riccati
@@ -70,7 +70,7 @@ def _positive_solution(A: Square, S: Square, W: Square) -> tuple[Square, Bool[Ar
     Riccati equation of its own, so that is solved in its place.
     """
     units = balance_hamiltonian(*lax.stop_gradient((A, S, W)))
-    A, S, W = rescale_dynamics(A, units), rescale_form(S, units), rescale_form(W, 1 / units)
+    A, S, W = rescale_riccati(A, S, W, units)
     solution = solve_riccati(A - W, symmetric(S + 2 * A - W), W, throw=False)
     bounded, I, eps = solution.X, jnp.eye(len(A)), epsilon(A)
     in_range = _is_definite(bounded + eps**0.5 * I) & _is_definite((1 - eps**0.75) * I - bounded)

@@ -47,7 +47,7 @@ class RobustH2Design:
 
     @property
     def gap(self) -> float:
-        """The most by which the worst case can exceed the best possible, as a fraction of it."""
+        """The most by which the filter's worst case can exceed the best possible, as a fraction of the latter."""
         return self.upper_bound / self.lower_bound - 1 if self.lower_bound > 0 else np.inf
 
     def __str__(self) -> str:

@@ -23,9 +23,6 @@ class System(NamedTuple):
         """The convex combinations of a stack."""
         return System(*(np.tensordot(weights, M, 1) for M in self))
 
-    def centre(self) -> "System":
-        return System(*(M.mean(axis=0) for M in self))
-
     def each(self) -> Iterator["System"]:
         return map(System, *self)
 

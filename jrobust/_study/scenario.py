@@ -14,7 +14,7 @@ from .._model.arguments import Weight, as_duration, as_weight
 from .._model.linear_plant import LinearPlant
 from .._model.uncertainty import evaluate
 from .._results import is_traced
-from .distributions import AbstractDistribution, Ball, Drawn, Normal, Uniform, sample
+from .distributions import AbstractDistribution, Along, Ball, Drawn, Normal, Uniform, sample
 from .disturbances import AbstractDisturbance, Held, Slot, as_field, hold_period, realise
 from .grid import Grid, make_grid, n_slots
 from .paths import AbstractPath
@@ -201,10 +201,14 @@ def _largest_norm(delta: Any, shape: tuple[int, int]) -> float:
     delta = delta.distribution if isinstance(delta, Held) else delta
     if is_traced(delta):
         return 0.0
+
+    def norm(value: Any) -> float:
+        matrix = np.full(shape, value) if np.ndim(value) == 0 else np.reshape(value, shape)
+        return float(np.linalg.norm(matrix, 2))
+
     if isinstance(delta, Ball):
-        return float(np.asarray(delta.radius))
+        return norm(np.asarray(delta.center)) + float(np.asarray(delta.radius))
+    if isinstance(delta, Along):
+        return norm(np.asarray(delta.direction)) * float(np.abs([delta.size.lo, delta.size.hi]).max())
     corners = [delta.lo, delta.hi] if isinstance(delta, Uniform) else [delta] if eqx.is_array(delta) else []
-    matrices = [
-        np.full(shape, c) if np.ndim(c) == 0 else np.reshape(c, shape) for c in map(np.asarray, corners)
-    ]
-    return max((float(np.linalg.norm(matrix, 2)) for matrix in matrices), default=0.0)
+    return max((norm(np.asarray(corner)) for corner in corners), default=0.0)

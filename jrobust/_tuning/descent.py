@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from .._model.arguments import float_type
 from .._results import RESULTS
+from .ascent import Attacked, ascend
 from .batches import Evaluator, Scores
 from .knobs import Knobs
 from .risk import HARDEST, Risk, exponent, n_relevant, risk_and_weights
-from .worst_case import Attacked, ascend
 
 Theta = Float[np.ndarray, " parameters"]
 _ATTACKERS, _ATTACK_STEPS = 16, 3

@@ -80,16 +80,19 @@ class Search:
         family = with_array_leaves(_ByScales(filter, scenario.P0))
         self.evaluator = Evaluator(family, objective, make_integrator(options))
         self.cases, self.name = objective.cases(0, as_count(n_draws, "n_draws")), scale_name(filter)
+        self.hardest = self.cases[:2]
         self.gamma = float(filter.gamma)  # pyright: ignore[reportAttributeAccessIssue]
         self.scale = float(getattr(filter, self.name)) if self.name else 1.0
 
     def scores(self, gammas: Any, scales: Any, factors: Any = 1.0, *, effort: float | None = None) -> Scores:
-        """With an `effort`, on two draws only, and with that many steps for each interval."""
+        """With an `effort`, on the two draws that have failed most, and with that many steps for each interval."""
         thetas = np.stack(np.broadcast_arrays(gammas, scales, factors), -1)
         if effort is None:
             scores = self.evaluator.search(thetas, self.cases)
+            failures = scores.blamed.reshape(-1, len(self.cases)).sum(0)
+            self.hardest = self.cases[np.argsort(-failures, kind="stable")[:2]]
         else:
-            scores = self.evaluator.budgeted(effort).scores(thetas, self.cases[:2])
+            scores = self.evaluator.budgeted(effort).scores(thetas, self.hardest)
         if scores.ended_by(RESULTS.plant_diverged).all():
             raise EstimationError(RESULTS[RESULTS.plant_diverged], RESULTS.plant_diverged)
         return scores
@@ -112,15 +115,19 @@ class Search:
                 f"No filter exists at gamma = {self.gamma:.4g} and {name} = {self.scale:.4g}, or along the "
                 f"search from there. With a large gamma, {name} from {low:.3g} to {high:.3g} works."
             ), False
+        verdict = f"No filter exists for any gamma and {name}: the uncertainty is too large."
+        if cut_short[0]:
+            verdict = f"No filter was found for any gamma and {name}, though very stiff ones were given up: "
+            verdict += "the uncertainty is too large for the others."
         # Any smaller uncertainty that works is an answer, so stiff candidates can be given up sooner.
         for factor in 4.0 ** -np.arange(1, 11):
             if (usable := works(scales, factor, effort / 10)).any():
                 factors = factor * 4.0 ** np.linspace(1, 0, 9)[1:]
                 nearby = scales[np.convolve(usable, [1, 1, 1], "same") > 0]
-                factor = float(factors[works(nearby, factors[:, None], effort / 10).any(1).argmax()])
+                factor = _rounded_down(factors[works(nearby, factors[:, None], effort / 10).any(1).argmax()])
                 return InfeasibleError(
-                    f"No filter exists for any gamma and {name}: the uncertainty is too large. One exists when it "
-                    f"is {factor:.2g} times as large; `uncertainty.scaled({factor:.2g})` gives that.",
+                    f"{verdict} One exists when it is {factor:g} times as large; "
+                    f"`uncertainty.scaled({factor:g})` gives that.",
                     factor,
                 ), False
         return None, any(cut_short)
@@ -135,14 +142,25 @@ class Search:
             if not cut_short:
                 break
         scores = self.scores(largest, self.scale, 0.0)
-        cause = RESULT_NAMES[scores.code.max()]
-        if scores.code.max() and cause not in ("riccati_escape", "no_stabilising_solution"):
+        if not scores.blamed.any():
+            remedy = (
+                "without the uncertainty" if self.name else "at a larger gamma, which `least_gamma` finds"
+            )
+            return InfeasibleError(f"No filter exists at gamma = {self.gamma:.4g}, but one does {remedy}.")
+        cause = RESULT_NAMES[scores.code[scores.blamed].max()]
+        if cause not in ("riccati_escape", "no_stabilising_solution"):
             result = getattr(RESULTS, cause)
             return InfeasibleError(f"No run succeeds, whatever gamma is. {RESULTS[result]}", None, result)
         return InfeasibleError(
             f"No filter exists for any gamma up to {largest:.0e}, however small the uncertainty ({cause}). The "
             "plant is probably undetectable: a mode that grows does not show in y. Add a sensor that sees it."
         )
+
+
+def _rounded_down(factor: float) -> float:
+    """To two digits, so that the figure in a message works as it is printed."""
+    digits = 1 - math.floor(math.log10(factor))
+    return math.floor(factor * 10**digits) / 10**digits
 
 
 def _check_has_gamma(filter: Any) -> None:

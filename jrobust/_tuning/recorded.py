@@ -65,13 +65,14 @@ class Recording(eqx.Module):
             )
         if self.reference is None and not isinstance(self.record, Samples):
             raise ValueError("A `Signal` has no innovations, so tuning on one needs a `reference`.")
-        name, values = ("ys", self.record.ys) if self.reference is None else ("reference", self.reference)
-        if (
-            len(self.record.ts) < 2
-            or np.isnan(np.asarray(values)[np.asarray(self.record.ts) >= self.start]).all()
-        ):
+        if self.durations is None:
+            counted = np.asarray(self.record.ys)[np.asarray(self.record.ts) >= self.start]
+            lack, enough = "`ys` has no values", len(self.record.ts) > 1 and not np.isnan(counted).all()
+        else:
+            lack, enough = "`reference` has no values, or only one,", np.asarray(self.durations).any()
+        if not enough:
             raise ValueError(
-                f"`{name}` has no values from t = {self.start} to {self.record.ts[-1]}, so there is nothing to "
+                f"{lack} from t = {self.start} to {self.record.ts[-1]}, so there is nothing to "
                 "score. Lower `start`, or pass a separate recording as `validation`."
             )
 

@@ -19,6 +19,7 @@ from .._results import RESULT_NAMES, RESULTS, EstimationError
 from .._study.progress import progress_bar
 from .._study.randomness import as_key
 from .._study.scenario import Scenario
+from .ascent import Attacked
 from .batches import Evaluator, Scores
 from .descent import Theta, Trainer
 from .feasibility import InfeasibleError, Search
@@ -27,7 +28,6 @@ from .objective import make_objective
 from .recorded import Recording
 from .risk import Risk
 from .tuned import Comparison, Performance, Tuned
-from .worst_case import Attacked
 
 _TRAINING_SHARE, _TRAINING_RTOL = 0.7, 1e-5
 
