@@ -8,6 +8,8 @@ import pytest
 
 # JAX's caches hold millions of objects, which the collector would otherwise go through again and again.
 gc.set_threshold(100_000, 50, 100)
+# For the workers that start after this. An idle BLAS thread spins, and takes the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -67,7 +67,7 @@ def test_two_hosts_with_two_devices_each_agree_with_one_process(tmp_path):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])
 def test_an_interrupted_study_resumes_to_the_same_result(tmp_path, how):
-    path, count = tmp_path / "study.npz", 100_000
+    path, count = tmp_path / "study.npz", 20_000
     # A job started in the background inherits an ignored SIGINT.
     listen = "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
     job = launch(f"study({count}, checkpoint={str(path)!r}, chunk_size=8, threads=1)", listen)

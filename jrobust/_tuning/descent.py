@@ -130,6 +130,7 @@ class Trainer:
             self._attack(theta)
             value, gradient = self._log_risk(theta, relevant)
             on_step(theta, float(np.exp(value)))
+            state = jax.device_get(state)  # As NumPy it has no weak types, which would compile a second time.
             updates, state = update(theta.astype(float_type()), state, value, gradient, relevant)
             # No step changes a parameter by more than a factor of e, whatever the optimiser.
             previous, theta = theta, theta + np.clip(np.nan_to_num(np.asarray(updates)), -1, 1)
