@@ -11,10 +11,14 @@ import subprocess
 import sys
 import tempfile
 import venv
+from contextlib import ExitStack
 from pathlib import Path
+from subprocess import PIPE
+from typing import Any
 
 from experiments.common import markdown
 
+ROUNDS = 7
 PEER_PACKAGES = ["cd-dynamax==0.5.0", "dynamax", "filterpy"]
 PEERS = ("cd-dynamax", "dynamax", "FilterPy")
 PLAIN = ["jrobust", "vmap(diffeqsolve)"]
@@ -42,30 +46,43 @@ def peer_python() -> str:
     return str(python)
 
 
+def measure(job: str, peers: str | None) -> dict[str, dict[str, float]]:
+    """The contenders take turns over several rounds, so that a machine's slow spells fall on all alike."""
+
+    def wait_for(word: str, worker: Any) -> None:
+        if f"{word}\n" not in worker.stdout:
+            sys.exit(f"{worker.args[4]} failed on {job}.")
+
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        command = lambda name: ["-m", "experiments.speed.worker", job, name, f"{folder}/inputs.npz"]
+        subprocess.run([sys.executable, *command("inputs")], check=True)
+        workers: dict[str, Any] = {}
+        for name in LINEUPS[job]:
+            python = (peers or peer_python()) if name in PEERS else sys.executable
+            worker = subprocess.Popen([python, *command(name)], stdin=PIPE, stdout=PIPE, text=True)
+            workers[name] = stack.enter_context(worker)
+            wait_for("ready", worker)
+        for worker in [*workers.values()] * ROUNDS:
+            print(file=worker.stdin, flush=True)
+            wait_for("timed", worker)
+        return {name: json.loads(each.communicate()[0].splitlines()[-1]) for name, each in workers.items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=", ".join(LINEUPS))
     parser.add_argument("--peers", help="a Python that has " + ", ".join(PEER_PACKAGES))
     arguments, rows, disagreements = parser.parse_args(), [], []
     for job in arguments.jobs or LINEUPS:
-        with tempfile.TemporaryDirectory() as folder:
-
-            def work(python: str, contender: str, job: str = job, folder: str = folder) -> str:
-                command = [python, "-m", "experiments.speed.worker", job, contender, f"{folder}/inputs.npz"]
-                return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-            work(sys.executable, "inputs")
-            ours = None
-            for name in LINEUPS[job]:
-                python = (arguments.peers or peer_python()) if name in PEERS else sys.executable
-                found = json.loads(work(python, name).splitlines()[-1])
-                ours, comparable = ours or found["ns"], "noise" not in name
-                if comparable and not found["error"] <= TOLERANCES.get(name, 1e-5):
-                    disagreements.append(f"{name} on {job}")
-                error = f"{found['error']:.0e}" if comparable else ""
-                times = f"{found['ns']:,.0f}", f"{found['ns'] / ours:,.2f}", error, f"{found['compile']:.1f}"
-                rows.append([job, name, *times, f"{found['megabytes']:.0f}"])
-                print(*rows[-1], sep="  ", file=sys.stderr)
+        reports = measure(job, arguments.peers)
+        for name, found in reports.items():
+            ratio, comparable = found["ns"] / reports["jrobust"]["ns"], "noise" not in name
+            if comparable and not found["error"] <= TOLERANCES.get(name, 1e-5):
+                disagreements.append(f"{name} on {job}")
+            error = f"{found['error']:.0e}" if comparable else ""
+            times = f"{found['ns']:,.0f}", f"{ratio:,.2f}", error, f"{found['compile']:.1f}"
+            rows.append([job, name, *times, f"{found['megabytes']:.0f}"])
+            print(*rows[-1], sep="  ", file=sys.stderr)
     print(
         markdown(
             ["Job", "Contender", "ns per step", "Time over jrobust's", "Error", "Compile, s", "Peak MB"], rows
