@@ -37,7 +37,7 @@ def default_chunk_size(n_states: int, n_draws: int) -> int:
     if jax.default_backend() != "cpu":
         largest = 2**22 // n_states**2
     else:
-        largest = 256 if n_states <= 8 else 64 if n_states <= 16 else 32 if n_states <= 24 else 8
+        largest = 256 if n_states <= 8 else 64 if n_states <= 16 else 32 if n_states <= 24 else 4
     # Powers of two, so that a similar number of draws does not recompile.
     size = max(1, min(largest, max(32, 1 << (n_draws - 1).bit_length())))
     # Rows that are a whole number of kilobytes apart would compete for the same few lines of the cache.
