@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import jax
@@ -75,27 +74,30 @@ def gradient_in_simulations(over: tuple[str, ...], Q: object) -> float:
     filter = jrobust.ExtendedHInfFilter(job.filter.plant, Q, 0.06, 100)
     knobs, objective = Knobs(filter, job.scenario.P0, over), make_objective(filter, job.scenario, key)
     evaluator = Evaluator(knobs, objective, make_integrator({}))
-    gradient = timed(lambda: evaluator.gradients(np.zeros(knobs.size), objective.cases(0, job.n_draws)), 3)[2]
-    return (
-        gradient
-        / timed(lambda: jrobust.monte_carlo({"f": filter}, job.scenario, n_draws=job.n_draws, key=key))[2]
-    )
+    gradient = lambda: evaluator.gradients(np.zeros(knobs.size), objective.cases(0, job.n_draws))
+    study = lambda: jrobust.monte_carlo({"f": filter}, job.scenario, n_draws=job.n_draws, key=key)
+    gradient()
+    return float(np.median([timed(gradient, 0)[1] / timed(study, 3)[2] for _ in range(3)]))
 
 
-def command_seconds(cache: str, *arguments: str) -> str:
-    began, command = time.perf_counter(), Path(sys.executable).with_name("jrobust")
-    subprocess.run(
-        [command, *arguments], check=True, capture_output=True, env=os.environ | {"XDG_CACHE_HOME": cache}
-    )
-    return f"{time.perf_counter() - began:.2f} s"
+def command_seconds(caches: list[str], *arguments: str) -> str:
+    """The median of one run with each folder of compiled programs."""
+    command = [Path(sys.executable).with_name("jrobust"), *arguments]
+
+    def seconds(cache: str) -> float:
+        environment = os.environ | {"XDG_CACHE_HOME": cache}
+        return timed(lambda: subprocess.run(command, check=True, capture_output=True, env=environment), 0)[1]
+
+    return f"{np.median([seconds(cache) for cache in caches]):.2f} s"
 
 
 def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        rows.append(["`jrobust --help`", command_seconds(folder, "--help"), ""])
+        caches = [f"{folder}/cache{i}" for i in range(3)]
+        rows.append(["`jrobust --help`", command_seconds(caches, "--help"), ""])
         for state in ("cold", "with the cache"):
-            rows.append([f"`jrobust study fm`, {state}", command_seconds(folder, "study", "fm"), ""])
+            rows.append([f"`jrobust study fm`, {state}", command_seconds(caches, "study", "fm"), ""])
         for count in (10**5, 10**6):
             rows.append([f"{count:,} draws of FM over 2 s, after compiling", *in_own_process("draws", count)])
         for count in (10**5, 10**6):
