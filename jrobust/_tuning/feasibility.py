@@ -117,8 +117,8 @@ class Search:
             ), False
         verdict = f"No filter exists for any gamma and {name}: the uncertainty is too large."
         if cut_short[0]:
-            verdict = f"No filter was found for any gamma and {name}, though very stiff ones were given up: "
-            verdict += "the uncertainty is too large for the others."
+            verdict = f"No filter was found for any gamma and {name}: the uncertainty is too large, "
+            verdict += "unless a candidate that was too stiff to finish would do."
         # Any smaller uncertainty that works is an answer, so stiff candidates can be given up sooner.
         for factor in 4.0 ** -np.arange(1, 11):
             if (usable := works(scales, factor, effort / 10)).any():
