@@ -36,10 +36,8 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
     names = {"__name__": "page"}
     # Each page starts as a new process would, in float32.
     jax.config.update("jax_enable_x64", False)
-    # These pages compile long programs for short runs.
-    jax.config.update(
-        "jax_disable_most_optimizations", page.stem in ("linear", "logs", "log-files", "failures")
-    )
+    # The other pages compile long programs for short runs.
+    jax.config.update("jax_disable_most_optimizations", page.stem not in ("README", "tutorial", "tuning"))
     try:
         for language, title, code in BLOCK.findall(page.read_text("utf-8")):
             assert language in ("python", "sh", "text", "math", "csv"), (

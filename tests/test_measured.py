@@ -28,6 +28,7 @@ def test_the_unmeasured_arm_is_recovered(pendulum):
     assert run(plant)[0] == pytest.approx(0.003166, rel=1e-3)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_wrong_mass_hurts_until_it_is_estimated(pendulum):
     plant, run = pendulum
     heavy = 1.3 * plant.params["m2"]
@@ -49,12 +50,14 @@ def robot(data_folder):
     return plant, run
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_robot_is_located_and_better_by_smoothing(robot):
     plant, run = robot
     assert run(plant)[0] == pytest.approx(0.15750, rel=1e-3)
     assert run(plant, method=jrobust.smooth)[0] < 0.95 * 0.15750
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_robots_bias_and_wheel_base_are_estimated(robot):
     plant, run = robot
     error, ends = run(jrobust.augment(plant, ["bias", "base"]), [0, 0.176], [0.2**2, 0.02**2])

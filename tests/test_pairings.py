@@ -56,8 +56,8 @@ def stream(filter, _):
 
 
 def study(filter, _):
-    results = jrobust.monte_carlo({"f": filter}, SCENARIO, n_draws=3, key=KEY)
-    return np.isclose(results["f"].error_energy[2], results.replay("f", 2).error_energy, rtol=1e-9)
+    energies = np.asarray(jrobust.monte_carlo({"f": filter}, SCENARIO, n_draws=3, key=KEY)["f"].error_energy)
+    return len(set(energies)) == 3 and 0 < energies.min() < energies.max() < 3
 
 
 def tune(filter, over):
@@ -69,8 +69,10 @@ def tune(filter, over):
 
 
 def attack(filter, _):
-    history = jrobust.worst_case(filter, SCENARIO, key=KEY, n_starts=2, steps=2).history
-    return (history[-1] > history[0]).all()
+    """The bound comes from `simulate`, so this also compares a single run with the batch."""
+    found = jrobust.worst_case(filter, SCENARIO, key=KEY, n_starts=2, steps=2)
+    first, *_, last = found.history
+    return (last > first).all() and np.isclose(found.lower_bound, last.max(), rtol=1e-9)
 
 
 def smooth(filter, _):

@@ -69,6 +69,7 @@ def robust_sdre(plant, Q, R, gamma, mu, size):
     return jrobust.RobustSDREFilter(plant.replace(uncertainty=uncertainty), Q, R, gamma, mu)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_second_order(second_order):
     plant = second_order.plant
     run = jrobust.simulate(jrobust.SDREFilter(plant, 1, 0.1), second_order, key=KEY)
@@ -110,6 +111,7 @@ def test_the_kalman_filter_diverges_on_the_motor_in_a_study_too(motor):
     np.testing.assert_allclose(study["k"].error_energy, 17739.475, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_motor_escapes(motor):
     check_escape(robust_sdre(motor.plant, 0.04, 0.06, 0.7**0.5, 0.008**0.5, 1), motor, 0.0077913)
     check_escape(robust_sdre(motor.plant, 0.04, 0.06, 0.7**0.5, 1, 0), motor, 0.68260)

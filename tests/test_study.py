@@ -139,6 +139,7 @@ def draws(count=2000, spacing=0.001, **fields):
     return jax.jit(jax.vmap(one, (0, None)))(jax.random.split(KEY, count), np.arange(spacing / 2, 3, spacing))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_distributions_have_their_laws_and_are_independent():
     x0, paths = draws(
         spacing=0.1,

@@ -156,6 +156,7 @@ def test_gradients_match_finite_differences_and_survive_a_failed_draw(over):
     np.testing.assert_allclose(gradients[good].T, (up - down) / 2e-4, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_tuning_on_a_record_with_and_without_a_reference():
     scenario = scalar(t1=400).replace(delta=None, v=Held(Normal(0, 0.3)), dt=0.02, sample_period=0.1)
     start = jrobust.ExtendedKalmanFilter(scenario.plant, 5, 0.02)

@@ -68,6 +68,8 @@ _large_inverse = _one_at_a_time(jnp.linalg.inv)
 def inverse(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse, by elimination with partial pivoting. It is not finite if `M` is singular."""
     n = len(M)
+    if n == 1:  # One measurement is common, and this spares compiling a loop for it.
+        return 1 / M
     if n > _SMALL:
         return _large_inverse(M)
     rows = jnp.arange(n)
