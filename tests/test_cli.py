@@ -91,7 +91,7 @@ make_parser().format_help()
 assert "jax" not in sys.modules
 import jax, jrobust
 settings = dict(jax.config.values), dict(os.environ)
-for name in ("estimate", "monte_carlo", "tune", "problems", "robust_h2_filter", "read_log"):
+for name in ("estimate", "monte_carlo", "tune", "problems", "robust_h2_filter", "certify_h2", "read_log"):
     getattr(jrobust, name)
 assert not {"cvxpy", "matplotlib", "pandas"} & sys.modules.keys()
 assert all(jax.config.values[name] == value for name, value in settings[0].items()) and os.environ == settings[1]

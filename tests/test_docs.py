@@ -37,7 +37,8 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
     # Each page starts as a new process would, in float32.
     jax.config.update("jax_enable_x64", False)
     # The other pages compile long programs for short runs.
-    jax.config.update("jax_disable_most_optimizations", page.stem not in ("README", "tutorial", "tuning"))
+    long_runs = ("README", "tutorial", "tuning", "architecture")
+    jax.config.update("jax_disable_most_optimizations", page.stem not in long_runs)
     try:
         for language, title, code in BLOCK.findall(page.read_text("utf-8")):
             assert language in ("python", "sh", "text", "math", "csv"), (

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -107,8 +104,3 @@ def test_a_bound_below_a_lyapunov_solution_is_caught(monkeypatch):
     monkeypatch.setattr("jrobust._polytopic.synthesis.proven_variance", lambda *_: 1.001)
     with pytest.raises(SolverFailureError, match="Lyapunov equation"):
         robust_h2_filter(segment(1), method="quadratic")
-
-
-def test_cvxpy_is_imported_only_when_needed():
-    code = "import sys; from jrobust._polytopic import certificate, design; sys.exit('cvxpy' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

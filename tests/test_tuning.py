@@ -126,7 +126,6 @@ def test_the_mean_is_least_at_the_true_Q(optimiser):
     assert pytest.approx(0.5, rel=0.15) == tuned.filter.Q
 
 
-@pytest.mark.usefixtures("quick_compilation")
 def test_a_filter_that_fails_in_validation_is_not_returned_silently():
     scenario = scalar()
     scenario = scenario.replace(plant=scenario.plant, params={"A": Uniform(-1, 90)})
