@@ -142,9 +142,14 @@ def _in_chunks(
     )
     count = lambda start: min(size, n_draws - start)
     total = sum(count(start) for _, start in tasks)
+    # Filters that differ only in their numbers share a program, and no core should wait while it compiles.
+    forms = [jax.tree.structure(filter) for filter in job.filters]
+    programs = [forms.index(form) for form in forms]
     try:
         with progress_bar(progress, total=total, desc="Simulating", unit="run") as bar:
-            for (row, start), score in completed(work, tasks, threads, program=lambda task: task[0]):
+            for (row, start), score in completed(
+                work, tasks, threads, program=lambda task: programs[task[0]]
+            ):
                 ledger.enter(row, start, score)
                 bar.update(count(start))
                 if checkpoint is not None:
