@@ -187,6 +187,7 @@ def test_skipped_comments_and_empty_columns_are_reported(read):
     with pytest.warns(LogWarning, match="line 5: skipped a comment"):
         assert len(read(CLEAN + "# paused, cooled, oiled, resumed\n2,1,1,1\n").ts) == 4
     assert len(read("run," + HEADER + "# 1,0,1,1,1\n#N/A,1,1,1,1\n").ts) == 2
+    assert len(read("run t angle höhe force\na 0 1 1 1\n#2 1 1 1 1\nc 2 1 1 1\n").ts) == 3
     with pytest.warns(LogWarning, match="'höhe'.*no values"):
         read(HEADER + "0,1,,1\n")
 

@@ -58,7 +58,7 @@ def _read_rows(lines: list[str], layout: Layout, selection: Selection, path: Pat
             start, end = end + 1, layout.line + rows.line_num
             if end > start:
                 _refuse_swallowed_rows(lines, start, end, layout, time, path)
-            if row and row[0].startswith("#") and _is_comment(row, n_named, time, layout.delimiter):
+            if row and row[0].startswith("#") and _is_comment(row, n_named, width, time, layout.delimiter):
                 comments.append(start)
                 continue
             if len(row) != width or not row[time].strip() or (len(row) > n_headers and any(row[n_headers:])):
@@ -81,9 +81,9 @@ def _read_rows(lines: list[str], layout: Layout, selection: Selection, path: Pat
     return cells, numbers
 
 
-def _is_comment(row: list[str], n_named: int, time: int, delimiter: str) -> bool:
+def _is_comment(row: list[str], n_named: int, width: int | None, time: int, delimiter: str) -> bool:
     """Of a row that starts with #, as `#N/A` and a label such as `# 3` do too."""
-    if len(row) < n_named or delimiter == " ":
+    if len(row) < n_named or (delimiter == " " and len(row) != width):
         return True
     return row[0].startswith("# ") and not starts_with_digit(row[time])
 
