@@ -56,8 +56,8 @@ def stream(filter, _):
 
 
 def study(filter, _):
-    energies = np.asarray(jrobust.monte_carlo({"f": filter}, SCENARIO, n_draws=3, key=KEY)["f"].error_energy)
-    return len(set(energies)) == 3 and 0 < energies.min() < energies.max() < 3
+    results = jrobust.monte_carlo({"f": filter}, SCENARIO, n_draws=3, key=KEY)
+    return np.isclose(results["f"].error_energy[2], results.replay("f", 2).error_energy, rtol=1e-9)
 
 
 def tune(filter, over):

@@ -126,7 +126,7 @@ def test_the_true_plant_follows_delta_params_and_holds_off_the_grid():
     close(run.y, 1.15 * run.x)
 
 
-def draws(count=2000, spacing=0.001, **fields):
+def draws(count=2000, **fields):
     plant = linear_plant(-np.eye(2), np.eye(2), uncertainty=jrobust.NormBounded(np.eye(2), np.eye(2)))
     scenario = Scenario(plant, **({"t1": 3, "dt": 0.1, "x0": None, "x0_hat": None, "P0": 1} | fields))
 
@@ -136,23 +136,18 @@ def draws(count=2000, spacing=0.001, **fields):
             name: jax.vmap(lambda t, p=p: p.at(t, p.hold(t)))(ts) for name, p in draw.paths.items()
         }
 
-    return jax.jit(jax.vmap(one, (0, None)))(jax.random.split(KEY, count), np.arange(spacing / 2, 3, spacing))
+    return jax.jit(jax.vmap(one, (0, None)))(jax.random.split(KEY, count), np.arange(0.0005, 3, 0.001))
 
 
-@pytest.mark.usefixtures("quick_compilation")
 def test_distributions_have_their_laws_and_are_independent():
     x0, paths = draws(
-        spacing=0.1,
-        x0=Normal([1, -1], 2),
-        w=Held(Uniform(-1, 3), 1.0),
-        v=Held(Normal()),
-        delta=Held(Ball(), 1.5),
+        x0=Normal([1, -1], 2), w=Held(Uniform(-1, 3), 1.0), v=Held(Normal()), delta=Held(Ball(), 1.5)
     )
     w, v = (
-        np.asarray(paths["w"][:, ::10]).reshape(2000, -1),
-        np.asarray(paths["v"][:, :3]).reshape(2000, -1),
+        np.asarray(paths["w"][:, ::1000]).reshape(2000, -1),
+        np.asarray(paths["v"][:, :300:100]).reshape(2000, -1),
     )
-    assert np.array_equal(paths["w"][:, 0], paths["w"][:, 9])
+    assert np.array_equal(paths["w"][:, 0], paths["w"][:, 999])
     norms = np.linalg.norm(paths["delta"][:, 0], 2, axis=(1, 2))
     for sample, law in (
         ((x0 - np.array([[1, -1]])) / 2, "norm"),

@@ -192,9 +192,9 @@ def test_the_attack_finds_the_corner_and_tune_trains_against_it():
     found = jrobust.worst_case(filter, scenario, key=KEY, n_starts=16)
     np.testing.assert_allclose([found.scenario.x0[0], found.scenario.params["A"][0, 0]], [1, -0.5])
     np.testing.assert_allclose(found.scenario.delta.values, 1)
-    tuned = jrobust.tune(filter, scenario, over="Q", attack=True, steps=8, **QUICK)
-    after = jrobust.worst_case(tuned.filter, scenario, key=KEY, n_starts=16, steps=10)
-    assert after.lower_bound < 0.1 * found.history[10].max()
+    tuned = jrobust.tune(filter, scenario, over="Q", attack=True, steps=15, **QUICK)
+    after = jrobust.worst_case(tuned.filter, scenario, key=KEY, n_starts=16)
+    assert after.lower_bound < 0.1 * found.lower_bound
 
 
 def test_the_attack_beats_ten_thousand_random_draws_of_fm():
