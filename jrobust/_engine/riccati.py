@@ -4,6 +4,7 @@ import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._model.abstract_plant import Input, Output, Square, State, Time
@@ -59,6 +60,11 @@ class AbstractRiccatiFilter(AbstractFilter):
         and `R` is then that sample's covariance.
         """
 
+    @property
+    def innovation_bound(self) -> Float[Array, "..."] | None:
+        """The `clip` on the innovation, for all outputs or for each, or None."""
+        return None
+
     def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
         terms = self.terms(t, x, u, None)
         dx, K, gain = terms.f, None, jnp.zeros(())
@@ -66,7 +72,8 @@ class AbstractRiccatiFilter(AbstractFilter):
             P = self._current_P(t, x, P, u, None)
             terms, innovation = self._observed(terms, measurement)
             K = terms.cross(P) @ inverse(terms.R)
-            dx, gain = dx + K @ innovation, jnp.vdot(K, terms.C.T)
+            dx = dx + self._clipped(K, innovation) @ innovation
+            gain = jnp.vdot(K, terms.C.T)
         if terms.b is not None:
             dx = dx + P @ terms.b
         dP = (_in_few_products if is_large(len(P)) else _term_by_term)(terms, P, K)
@@ -81,12 +88,17 @@ class AbstractRiccatiFilter(AbstractFilter):
         PC = P @ C.T + S
         covariance = C @ PC + (C @ S).T + R
         precision = inverse(covariance)
-        K = PC @ precision
-        # Joseph's form, (I − K C) P (I − K C)' + K R K', which stays positive whatever the rounding in K.
+        K = self._clipped(PC @ precision, innovation)
+        # Joseph's form, (I − K C) P (I − K C)' + K R K', which holds for any K: clipped, or merely rounded.
         kept = P - K @ (C @ P)
         cross = (S - K @ (C @ S)) @ K.T
         P = kept - (kept @ C.T) @ K.T + K @ R @ K.T - cross - cross.T
         return x + K @ innovation, P, Innovation(innovation, covariance, innovation @ precision @ innovation)
+
+    def _clipped(self, K: Gain, innovation: Output) -> Gain:
+        """The gain that turns each channel's innovation `e` into `e / √(1 + (e / clip)²)`."""
+        clip = self.innovation_bound
+        return K if clip is None else K * lax.rsqrt(1 + (innovation * (1 / clip)) ** 2)[None, :]
 
     def _observed(self, terms: RiccatiTerms, measurement: Measurement) -> tuple[RiccatiTerms, Output]:
         innovation = jnp.where(measurement.present, self.plant.residual(measurement.y, terms.h), 0)

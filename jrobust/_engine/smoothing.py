@@ -33,6 +33,10 @@ class _WithFrozenCopy(AbstractRiccatiFilter):
     def plant(self) -> AbstractPlant:
         return self.filter.plant
 
+    @property
+    def innovation_bound(self) -> Array | None:
+        return self.filter.innovation_bound
+
     def output(self, t: Time, x: State) -> Array:
         return jnp.zeros(0)
 

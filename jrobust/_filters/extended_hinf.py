@@ -15,8 +15,8 @@ class ExtendedHInfFilter(AbstractNonlinearFilter):
 
     gamma: Float[Array, ""]
 
-    def __init__(self, plant: AbstractPlant, Q: Any, R: Any, gamma: Any) -> None:
-        super().__init__(plant, Q, R)
+    def __init__(self, plant: AbstractPlant, Q: Any, R: Any, gamma: Any, *, clip: Any = None) -> None:
+        super().__init__(plant, Q, R, clip=clip)
         self.gamma = as_positive(gamma, "gamma", allow_infinite=True)
 
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:

@@ -23,6 +23,7 @@ class ExtendedRobustFilter(AbstractNonlinearFilter):
         epsilon: Trades the noise `ε² E1 E1'` against the growth `2 ε⁻² P J'J P`. Both extremes escape.
         bias: Whether to keep the term `ε⁻² P J'N(x̂)`. It pushes the estimate away from `N = 0`, so it biases
             a plant that works far from there. The paper's guarantee is proved with it.
+        clip: A bound on the innovation: a scalar, or one number for each output. See `AbstractNonlinearFilter`.
     """
 
     gamma: Float[Array, ""]
@@ -30,9 +31,17 @@ class ExtendedRobustFilter(AbstractNonlinearFilter):
     bias: bool = eqx.field(static=True)
 
     def __init__(
-        self, plant: AbstractPlant, Q: Any, R: Any, gamma: Any, epsilon: Any, *, bias: bool = True
+        self,
+        plant: AbstractPlant,
+        Q: Any,
+        R: Any,
+        gamma: Any,
+        epsilon: Any,
+        *,
+        bias: bool = True,
+        clip: Any = None,
     ) -> None:
-        super().__init__(plant, Q, R)
+        super().__init__(plant, Q, R, clip=clip)
         self.gamma = as_positive(gamma, "gamma", allow_infinite=True)
         self.epsilon, self.bias = as_positive(epsilon, "epsilon"), bias
 

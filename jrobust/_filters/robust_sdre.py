@@ -23,6 +23,7 @@ class RobustSDREFilter(AbstractNonlinearFilter):
         gamma: The paper's λ, which may be infinite. Too small a value makes `P` escape.
         mu: Trades the noise `μ² E1 E1'` against the growth `μ⁻² P J'J P`. Both extremes escape.
         bias: Whether to keep the term `μ⁻² P J'N(x̂)`, as in `ExtendedRobustFilter`.
+        clip: A bound on the innovation: a scalar, or one number for each output. See `AbstractNonlinearFilter`.
     """
 
     gamma: Float[Array, ""]
@@ -30,9 +31,17 @@ class RobustSDREFilter(AbstractNonlinearFilter):
     bias: bool = eqx.field(static=True)
 
     def __init__(
-        self, plant: AbstractPlant, Q: Any, R: Any, gamma: Any, mu: Any, *, bias: bool = True
+        self,
+        plant: AbstractPlant,
+        Q: Any,
+        R: Any,
+        gamma: Any,
+        mu: Any,
+        *,
+        bias: bool = True,
+        clip: Any = None,
     ) -> None:
-        super().__init__(plant, Q, R)
+        super().__init__(plant, Q, R, clip=clip)
         self.gamma = as_positive(gamma, "gamma", allow_infinite=True)
         self.mu, self.bias = as_positive(mu, "mu"), bias
 

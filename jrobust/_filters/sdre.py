@@ -21,8 +21,10 @@ class SDREFilter(AbstractNonlinearFilter):
 
     algebraic: bool = eqx.field(static=True)
 
-    def __init__(self, plant: AbstractPlant, Q: Any, R: Any, *, algebraic: bool = False) -> None:
-        super().__init__(plant, Q, R)
+    def __init__(
+        self, plant: AbstractPlant, Q: Any, R: Any, *, algebraic: bool = False, clip: Any = None
+    ) -> None:
+        super().__init__(plant, Q, R, clip=clip)
         self.algebraic = algebraic
 
     @property

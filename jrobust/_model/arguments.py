@@ -71,6 +71,23 @@ def as_positive(value: Any, name: str, *, allow_infinite: bool = False) -> Float
     return scalar
 
 
+def as_clip(value: Any, n_outputs: int) -> Float[Array, "..."]:
+    """A bound on the innovation, kept in the form it was given so that a scalar is tuned as a scalar."""
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(
+            f"`clip` is a bound in the units of y, not a switch, but it is {value}. None means no clip."
+        )
+    clip = as_array(value, "clip", finite=False)
+    if clip.shape not in ((), (n_outputs,)):
+        raise ValueError(
+            f"`clip` must be a scalar or a vector of length {n_outputs}, with one number for each output, "
+            f"but it has shape {clip.shape}."
+        )
+    if not is_traced(clip) and not (np.asarray(clip) > 0).all():
+        raise ValueError(f"`clip` must be positive, but it is {value}. Infinity leaves an output unclipped.")
+    return clip
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, but it is {value!r}.")
