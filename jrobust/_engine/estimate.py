@@ -12,12 +12,12 @@ from .._model.abstract_plant import State
 from .._model.arguments import (
     Weight,
     as_array,
-    as_shaped,
     as_weight,
     check_shape,
     weight_matrix,
     with_array_leaves,
 )
+from .._model.augment import n_without_prior, with_prior
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, is_traced, raise_on_failure
 from .filter import AbstractSmoother, Estimator, check_estimator
@@ -86,8 +86,17 @@ def as_gate(gate: float | None, n_outputs: int) -> Float[Array, " m+1"] | None:
 def as_start(estimator: Estimator, x0: Any, P0: Any) -> tuple[State, Weight]:
     if x0 is None or P0 is None:
         raise TypeError("Give both `x0` and `P0`, or the `state` of an earlier run.")
-    n = estimator.order
-    return as_shaped(x0, "x0", (n,)), as_weight(P0, "P0", n)
+    n, n_own = estimator.order, n_needed(estimator)
+    x0, P0_shape = as_array(x0, "x0"), as_array(P0, "P0").shape
+    check_shape(x0.shape, "x0", (n_own if x0.shape[:1] == (n_own,) else n,))
+    return with_prior(estimator.plant, x0, as_weight(P0, "P0", n_own if P0_shape[:1] == (n_own,) else n))
+
+
+def n_needed(estimator: Estimator) -> int:
+    """How many states need a first guess. Those that `augment` made from ranges have their own."""
+    return (
+        n_without_prior(estimator.plant) if estimator.order == estimator.plant.n_states else estimator.order
+    )
 
 
 def check_record(estimator: Estimator, record: Any) -> None:
@@ -149,7 +158,8 @@ def run_estimator(
 ) -> Estimate:
     state = first
     if not isinstance(state, FilterState):
-        state = state_before(record, estimator.plant, state[0], weight_matrix(state[1], len(state[0])))
+        x0, P0 = with_prior(estimator.plant, *state)
+        state = state_before(record, estimator.plant, x0, weight_matrix(P0, len(x0)))
     if isinstance(estimator, AbstractSmoother):
         return estimator.smooth(record, state.x, state.P, integrator)
     filter, prepared = estimator.prepare(state.t, record.ts[-1])

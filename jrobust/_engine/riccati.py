@@ -60,6 +60,10 @@ class AbstractRiccatiFilter(AbstractFilter):
         and `R` is then that sample's covariance.
         """
 
+    def sample_terms(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
+        """The coefficients at a sample, for a filter in which they depend on the `P` before it."""
+        return self.terms(t, x, u, spacing)
+
     @property
     def innovation_bound(self) -> Float[Array, "..."] | None:
         """The `clip` on the innovation, for all outputs or for each, or None."""
@@ -83,7 +87,7 @@ class AbstractRiccatiFilter(AbstractFilter):
         self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
     ) -> tuple[State, Square, Innovation]:
         P = self._current_P(t, x, P, u, measurement.spacing)
-        terms, innovation = self._observed(self.terms(t, x, u, measurement.spacing), measurement)
+        terms, innovation = self._observed(self.sample_terms(t, x, P, u, measurement.spacing), measurement)
         C, R, S = terms.C, terms.R, jnp.zeros_like(terms.C.T) if terms.S is None else terms.S
         PC = P @ C.T + S
         covariance = C @ PC + (C @ S).T + R

@@ -17,8 +17,8 @@ from .._results import RESULTS
 from .integrator import Integrator
 from .recorded import RecordedInterval, intervals, run_intervals
 from .riccati import AbstractRiccatiFilter, RiccatiTerms
+from .ridge import ridge_inverse
 from .solution import Estimate
-from .symmetric import inverse
 
 _BLOCK, _MOST_DOUBT = 256, 3e-3
 
@@ -41,8 +41,14 @@ class _WithFrozenCopy(AbstractRiccatiFilter):
         return jnp.zeros(0)
 
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
+        return self._padded(self.filter.terms(t, x[: self.filter.order], u, spacing))
+
+    def sample_terms(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
         n = self.filter.order
-        terms = self.filter.terms(t, x[:n], u, spacing)
+        return self._padded(self.filter.sample_terms(t, x[:n], P[:n, :n], u, spacing))
+
+    def _padded(self, terms: RiccatiTerms) -> RiccatiTerms:
+        n = self.filter.order
         rows = lambda a: None if a is None else jnp.concatenate([a, jnp.zeros_like(a)])
         corner = lambda a: None if a is None else jnp.pad(a, (0, n))
         return terms._replace(
@@ -73,7 +79,7 @@ def smooth_estimate(
             _WithFrozenCopy(filter), jax.tree.map(lambda a: a[None], row), state, None, integrator
         )
         P_end, cross, P_start = pair.P[0, :n, :n], pair.P[0, n:, :n], pair.P[0, n:, n:]
-        gains = jnp.stack([cross @ _inverse(P_end, ridge) for ridge in (1, 4)])
+        gains = jnp.stack([cross @ ridge_inverse(P_end, ridge) for ridge in (1, 4)])
         return pair.x[0, n:], P_start - P, gains, pair.result, pair.t_fail
 
     # The intervals are independent, so they run side by side. Padding keeps to one compiled block size.
@@ -101,11 +107,3 @@ def smooth_estimate(
     result = RESULTS.where(is_sound, result, RESULTS.inaccurate_solution)
     x, P, z = (jnp.where(is_sound, rows, jnp.nan) for rows in (x, P, z))
     return dataclasses.replace(forward, x=x, P=P, z=z, result=result, t_fail=t_fails[first], forward=forward)
-
-
-def _inverse(P: Square, ridge: int) -> Square:
-    """Scaled so that units do not matter, and regularised for states that are known exactly."""
-    known = ~(jnp.diag(P) > 0)
-    scale = jnp.where(known, 0, jnp.where(known, 1, jnp.diag(P)) ** -0.5)
-    scales, identity = jnp.outer(scale, scale), jnp.eye(len(P))
-    return scales * inverse(scales * P + ridge * 8 * len(P) * jnp.finfo(P.dtype).eps * identity)

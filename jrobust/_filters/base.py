@@ -66,6 +66,6 @@ class AbstractNonlinearFilter(AbstractRiccatiFilter):
         return self._nominal_terms(t, x, u, *sdc_at(self.plant, t, x, u))
 
     def _nominal_terms(self, t: Time, x: State, u: Input, A: Square, C: Float[Array, "m n"]) -> RiccatiTerms:
-        plant, G = self.plant, self.plant.G_at(t)
+        plant, G = self.plant, self.plant.G_at(t, x, u)
         Q, R = weight_matrix(self.Q, G.shape[1]), weight_matrix(self.R, plant.n_outputs)
         return RiccatiTerms(f=plant.f_at(t, x, u), h=plant.h_at(t, x, u), A=A, C=C, W=G @ Q @ G.T, R=R)

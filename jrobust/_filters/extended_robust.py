@@ -8,19 +8,20 @@ from jaxtyping import Array, Float
 from .._engine.riccati import RiccatiTerms
 from .._model.abstract_plant import AbstractPlant, Input, State, Time
 from .._model.arguments import as_positive
-from .base import AbstractNonlinearFilter
-from .robust_terms import robust_terms
+from .robust_terms import AbstractRobustFilter, robust_terms
 
 
-class ExtendedRobustFilter(AbstractNonlinearFilter):
+class ExtendedRobustFilter(AbstractRobustFilter):
     """The extended robust H∞ filter of Seo et al.
 
     Args:
-        plant: Without `uncertainty`, this is the extended H∞ filter.
+        plant: Its `uncertainty` gives `N`, `E1` and `E2`, or else its `ranges` do. With neither, this is the
+            extended H∞ filter.
         Q: The weight on the disturbance.
         R: The weight on the measurement noise.
         gamma: The attenuation level, which may be infinite. Too small a value makes `P` escape.
         epsilon: Trades the noise `ε² E1 E1'` against the growth `2 ε⁻² P J'J P`. Both extremes escape.
+            From `ranges` there is no growth, and ε² is the intensity of the noise that stands for them.
         bias: Whether to keep the term `ε⁻² P J'N(x̂)`. It pushes the estimate away from `N = 0`, so it biases
             a plant that works far from there. The paper's guarantee is proved with it.
         clip: A bound on the innovation: a scalar, or one number for each output. See `AbstractNonlinearFilter`.

@@ -9,15 +9,15 @@ from jaxtyping import Array, Float
 from .._engine.riccati import RiccatiTerms
 from .._model.abstract_plant import AbstractPlant, Input, State, Time
 from .._model.arguments import as_positive
-from .base import AbstractNonlinearFilter
-from .robust_terms import robust_terms
+from .robust_terms import AbstractRobustFilter, robust_terms
 
 
-class RobustSDREFilter(AbstractNonlinearFilter):
+class RobustSDREFilter(AbstractRobustFilter):
     """The robust SDRE filter of Beikzadeh and Taghirad.
 
     Args:
-        plant: Its `sdc` form gives `A` and `C`. Without one the automatic form does.
+        plant: Its `sdc` form gives `A` and `C`. Without one the automatic form does. Its `uncertainty`
+            or its `ranges` serve as in `ExtendedRobustFilter`.
         Q: The weight on the disturbance.
         R: The weight on the measurement noise.
         gamma: The paper's λ, which may be infinite. Too small a value makes `P` escape.

@@ -1,10 +1,26 @@
 """The terms that turn a nominal filter into a robust one."""
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._engine.riccati import RiccatiTerms
-from .._model.abstract_plant import AbstractPlant, Input, State, Time
+from .._engine.ridge import ridge_inverse
+from .._engine.symmetric import inverse
+from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
+from .._model.sensitivity import sensitivity
+from .base import AbstractNonlinearFilter
+
+_LARGEST_SQUARED_CORRELATION = 0.9
+
+
+class AbstractRobustFilter(AbstractNonlinearFilter):
+    """A filter whose `terms` come from `robust_terms`."""
+
+    def sample_terms(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
+        terms = self.terms(t, x, u, spacing)
+        return _with_possible_correlation(terms, P) if self.plant.uses_ranges else terms
 
 
 def robust_terms(
@@ -18,13 +34,38 @@ def robust_terms(
     c: int,
     bias: bool,
 ) -> RiccatiTerms:
-    """With `J = ∇N`: `W += s² E1 E1'`, `R += s² E2 E2'`, `M = c s⁻² J'J + γ⁻² L'L` and `b = s⁻² J'N`."""
-    t = point[0]
-    L, E1, E2 = plant.L_at(t), plant.E1_at(t), plant.E2_at(t)
-    N, J = plant.N_at(*point), jax.jacfwd(plant.N_at, argnums=1)(*point)
-    return nominal._replace(
-        W=nominal.W + s**2 * (E1 @ E1.T),
-        R=nominal.R + s**2 * (E2 @ E2.T) / (1 if spacing is None else spacing),
-        M=c * s**-2 * (J.T @ J) + gamma**-2 * (L.T @ L),
-        b=s**-2 * (J.T @ N) if bias else None,
-    )
+    """With `J = ∇N`: `W += s² E1 E1'`, `R += s² E2 E2'`, `M = c s⁻² J'J + γ⁻² L'L` and `b = s⁻² J'N`.
+
+    From ranges, `N` is constant, so `J = 0`. One `δ` then enters both equations, so `S = s² E1 E2'`.
+    """
+    L = plant.L_at(point[0])
+    terms = nominal._replace(M=gamma**-2 * (L.T @ L))
+    if plant.uses_ranges:
+        E1, E2 = (sensitivity(plant, function, *point) for function in (plant.f, plant.h))
+        # A sample sees the mean of δ over Δt, of variance s² / Δt, and the state Δt times that: Δt cancels in S.
+        S = None if E1 is None or E2 is None else s**2 * (E1 @ E2.T)
+        terms = terms._replace(S=S)
+    else:
+        E1, E2 = plant.E1_at(*point), plant.E2_at(*point)
+        N, J = plant.N_at(*point), jax.jacfwd(plant.N_at, argnums=1)(*point)
+        terms = terms._replace(M=c * s**-2 * (J.T @ J) + terms.M, b=s**-2 * (J.T @ N) if bias else None)
+    if E1 is not None:
+        terms = terms._replace(W=terms.W + s**2 * (E1 @ E1.T))
+    if E2 is not None:
+        terms = terms._replace(R=terms.R + s**2 * (E2 @ E2.T) / (1 if spacing is None else spacing))
+    return terms
+
+
+def _with_possible_correlation(terms: RiccatiTerms, P: Square) -> RiccatiTerms:
+    """Shrink `S` where it claims more correlation than an error of covariance `P` can have with the noise.
+
+    `S` is right to first order in the spacing. At the first sample, after a step in the input, or when the plant
+    is faster than its samples, the update could otherwise make `P` indefinite.
+    """
+    if terms.S is None:
+        return terms
+    S = jnp.where(jnp.diag(P)[:, None] > 0, terms.S, 0)
+    # The sum of the squared canonical correlations, which bounds the largest.
+    squared_correlation = jnp.vdot(ridge_inverse(P) @ S, S @ inverse(terms.R))
+    excess = jnp.maximum(squared_correlation / _LARGEST_SQUARED_CORRELATION, 1)
+    return terms._replace(S=S * lax.rsqrt(excess))

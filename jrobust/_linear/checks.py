@@ -9,6 +9,7 @@ import numpy as np
 from .._model.abstract_plant import shape_of, zero
 from .._model.arguments import as_positive
 from .._model.linear_plant import LinearPlant
+from .._model.matrices import takes_state
 from .._results import is_traced
 from .auxiliary import N_matrix, ScaledPlant, uncertainty_varies
 
@@ -38,9 +39,22 @@ def check_linear(plant: Any) -> None:
 
 
 def check_linear_uncertainty(plant: LinearPlant) -> None:
-    """Probe a function `N`, since only its Jacobian at the origin is used."""
-    if plant.uncertainty is None or not callable(plant.uncertainty.N):
+    """Refuse uncertainty that the linear theory would have to ignore, in whole or in part."""
+    if plant.uses_ranges:
+        raise ValueError(
+            "The linear designs and their analysis do not cover `ranges`. Give the plant an `uncertainty` "
+            "that does, list the corners as vertices for `robust_h2_filter`, or use `ExtendedRobustFilter`."
+        )
+    if plant.uncertainty is None:
         return
+    if takes_state(plant.uncertainty.E1) or takes_state(plant.uncertainty.E2):
+        raise ValueError(
+            "The linear designs need `E1` and `E2` to be matrices or functions of `t` alone. Otherwise use "
+            "`ExtendedRobustFilter`."
+        )
+    if not callable(plant.uncertainty.N):
+        return
+    # Only the Jacobian of N at the origin is used, so probe it elsewhere.
     for size in (0.7, -31.0):
         t, x, u = (jnp.asarray(a + 0.37) for a in plant.origin())
         t, x = abs(size) * t, size * jnp.sqrt(x + jnp.arange(len(x)))
@@ -68,7 +82,7 @@ def _has_independent_rows(D: np.ndarray) -> bool:
 
 
 def _as_shared(plant: LinearPlant, shared: bool | None, warn: bool) -> bool:
-    p1, p2 = (shape_of(E, zero())[1] for E in (plant.E1_at, plant.E2_at))
+    p1, p2 = (shape_of(E, *plant.origin())[1] for E in (plant.E1_at, plant.E2_at))
     if shared and p1 and p2 and p1 != p2:
         raise ValueError(
             f"`shared=True` needs `E1` and `E2` equally wide, but they have {p1} and {p2} columns."

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 from .arguments import check_shape, float_type
 from .bounds import check_indexing
-from .uncertainty import NormBounded, evaluate, matrix_at
+from .matrices import Matrix, evaluate, matrix_at, takes_state
+from .ranges import Ranges
+from .uncertainty import NormBounded
 
 Time = Float[Array, ""]
 State = Float[Array, " n"]
@@ -26,6 +28,7 @@ class AbstractPlant(eqx.Module):
     f: eqx.AbstractVar[Callable[..., Any]]
     h: eqx.AbstractVar[Callable[..., Any]]
     params: eqx.AbstractVar[Any]
+    ranges: eqx.AbstractVar[Ranges | None]
     uncertainty: eqx.AbstractVar[NormBounded | None]
     sdc: eqx.AbstractVar[Callable[..., Any] | None]
     state_names: eqx.AbstractVar[tuple[str, ...]]
@@ -48,24 +51,29 @@ class AbstractPlant(eqx.Module):
 
     @property
     def n_disturbances(self) -> int:
-        return shape_of(self.G_at, zero())[1]
+        return shape_of(self.G_at, *self.origin())[1]
+
+    @property
+    def uses_ranges(self) -> bool:
+        """Whether the robust filters take their uncertainty from `ranges`."""
+        return self.ranges is not None and self.uncertainty is None
 
     @property
     def delta_shape(self) -> tuple[int, int]:
         """The shape of the stacked `[Δ1; Δ2]`."""
         if self.uncertainty is None:
             return 0, 0
-        rows = shape_of(self.E1_at, zero())[1] + shape_of(self.E2_at, zero())[1]
+        rows = sum(shape_of(E, *self.origin())[1] for E in (self.E1_at, self.E2_at))
         return rows, shape_of(self.N_at, *self.origin())[0]
 
     @abc.abstractmethod
-    def G_at(self, t: Time) -> Float[Array, "n w"]: ...
+    def G_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n w"]: ...
 
     @abc.abstractmethod
     def L_at(self, t: Time) -> Float[Array, "z n"]: ...
 
     def D_at(self, t: Time) -> Float[Array, "m w"]:
-        return jnp.zeros((self.n_outputs, self.G_at(t).shape[1]))
+        return jnp.zeros((self.n_outputs, self.n_disturbances))
 
     def f_at(self, t: Time, x: State, u: Input) -> State:
         return evaluate(self.f, t, x, u, self.params)
@@ -79,20 +87,29 @@ class AbstractPlant(eqx.Module):
         N = self.uncertainty.N
         return evaluate(N, t, x, u, self.params) if callable(N) else N @ x
 
-    def E1_at(self, t: Time) -> Float[Array, "n p1"]:
+    def E1_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n p1"]:
         E1 = None if self.uncertainty is None else self.uncertainty.E1
-        return jnp.zeros((self.n_states, 0)) if E1 is None else matrix_at(E1, t)
+        return jnp.zeros((self.n_states, 0)) if E1 is None else self._matrix_at(E1, "E1", t, x, u)
 
-    def E2_at(self, t: Time) -> Float[Array, "m p2"]:
+    def E2_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "m p2"]:
         E2 = None if self.uncertainty is None else self.uncertainty.E2
-        return jnp.zeros((self.n_outputs, 0)) if E2 is None else matrix_at(E2, t)
+        return jnp.zeros((self.n_outputs, 0)) if E2 is None else self._matrix_at(E2, "E2", t, x, u)
+
+    def _matrix_at(self, matrix: Matrix, name: str, t: Time, x: State | None, u: Input | None) -> Array:
+        """`x` and `u` may be left out where they are not needed."""
+        if u is None and not self.n_inputs:
+            u = zero(0)
+        if (x is None or u is None) and takes_state(matrix):
+            raise TypeError(f"`{name}` is a function of (t, x, u, params), so call `{name}_at(t, x, u)`.")
+        return matrix_at(matrix, t, x, u, self.params)
 
     def equations(
         self, t: Time, x: State, u: Input, w: Array, v: Output, delta: Array
     ) -> tuple[State, Output]:
         """dx/dt and y, with every disturbance."""
-        E1, E2, pushed = self.E1_at(t), self.E2_at(t), delta @ self.N_at(t, x, u)
-        dx = self.f_at(t, x, u) + E1 @ pushed[: E1.shape[1]] + self.G_at(t) @ w
+        E1, E2 = self.E1_at(t, x, u), self.E2_at(t, x, u)
+        pushed = delta @ self.N_at(t, x, u)
+        dx = self.f_at(t, x, u) + E1 @ pushed[: E1.shape[1]] + self.G_at(t, x, u) @ w
         return dx, self.h_at(t, x, u) + E2 @ pushed[E1.shape[1] :] + self.D_at(t) @ w + v
 
     def residual(self, y: Output, y_hat: Output) -> Output:
@@ -120,8 +137,14 @@ class AbstractPlant(eqx.Module):
             )
         else:
             check_shape(self.uncertainty.N.shape, "N", (None, self.n_states))
-        check_shape(shape_of(self.E1_at, zero()), "E1", (self.n_states, None))
-        check_shape(shape_of(self.E2_at, zero()), "E2", (self.n_outputs, None))
+        self._check_matrix(self.uncertainty.E1, "E1", self.n_states)
+        self._check_matrix(self.uncertainty.E2, "E2", self.n_outputs)
+
+    def _check_matrix(self, matrix: Any, name: str, rows: int) -> None:
+        if takes_state(matrix):
+            check_shape(check_indexing(matrix, name, *self.origin(), self.params), name, (rows, None))
+        elif matrix is not None:
+            check_shape(shape_of(matrix_at, matrix, zero()), name, (rows, None))
 
 
 def zero(*shape: int) -> Any:

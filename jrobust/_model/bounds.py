@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from .uncertainty import evaluate
+from .matrices import evaluate
 
 
 def check_indexing(function: Callable[..., Any], name: str, t: Any, x: Any, u: Any, params: Any) -> Any:

@@ -1,6 +1,6 @@
 """A linear plant in state-space form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .abstract_plant import AbstractPlant, Input, Output, Square, State, Time, as_names, as_positions
 from .arguments import as_shaped, check_shape
+from .ranges import Ranges, as_ranges
 from .uncertainty import NormBounded
 
 
@@ -37,12 +38,15 @@ class LinearPlant(AbstractPlant):
 
     Args:
         uncertainty: Adds `E1 Δ1 N x` to dx/dt and `E2 Δ2 N x` to y.
+        ranges: Where the matrices may lie, entry by entry, as `{"A": (lo, hi)}`. They serve as a `Plant`'s do.
+            The linear designs need `uncertainty`, and refuse to take ranges in its place.
         Bu: How known inputs enter dx/dt.
         Du: How they enter y.
         state_names: As for `Plant`, and so are the other names.
     """
 
     params: dict[str, Float[Array, "rows columns"]]
+    ranges: Ranges | None
     uncertainty: NormBounded | None
     state_names: tuple[str, ...] = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
@@ -59,6 +63,7 @@ class LinearPlant(AbstractPlant):
         L: Any,
         *,
         uncertainty: NormBounded | None = None,
+        ranges: Mapping[str, Any] | None = None,
         Bu: Any = None,
         Du: Any = None,
         state_names: Sequence[str] | None = None,
@@ -76,7 +81,8 @@ class LinearPlant(AbstractPlant):
         k = next((matrix.shape[1] for matrix in (Bu, Du) if matrix is not None), 0)
         Bu = as_shaped(np.zeros((n, k)), "Bu", (n, k)) if Bu is None else Bu
         Du = as_shaped(np.zeros((m, k)), "Du", (m, k)) if Du is None else Du
-        self.params = {"A": A, "B": B, "C": C, "D": D, "L": L, "Bu": Bu, "Du": Du}
+        params = {"A": A, "B": B, "C": C, "D": D, "L": L, "Bu": Bu, "Du": Du}
+        self.ranges, self.params = as_ranges(ranges, params)
         self.uncertainty = uncertainty
         self.state_names = as_names(state_names, "state_names", "x", n)
         self.input_names = as_names(input_names, "input_names", "u", k)
@@ -105,7 +111,7 @@ class LinearPlant(AbstractPlant):
     def angle_outputs(self) -> tuple[int, ...]:
         return ()
 
-    def G_at(self, t: Time) -> Float[Array, "n w"]:
+    def G_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n w"]:
         return self.B
 
     def D_at(self, t: Time) -> Float[Array, "m w"]:

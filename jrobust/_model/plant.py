@@ -1,17 +1,19 @@
 """A nonlinear plant, written as plain JAX functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .abstract_plant import AbstractPlant, Time, as_names, as_positions, shape_of, zero
+from .abstract_plant import AbstractPlant, Input, State, Time, as_names, as_positions, shape_of, zero
 from .arguments import as_count, check_shape, with_array_leaves
 from .bounds import check_indexing
+from .matrices import Matrix, as_matrix, matrix_at, takes_state
+from .ranges import Ranges, as_ranges
 from .sdc import check_sdc
-from .uncertainty import Matrix, NormBounded, as_matrix, matrix_at
+from .uncertainty import NormBounded
 
 
 class Plant(AbstractPlant):
@@ -23,9 +25,13 @@ class Plant(AbstractPlant):
         n_states: The length of `x`.
         n_inputs: The length of the known input `u`.
         params: A pytree, usually a dict. Its floats can change without recompiling.
-        G: How the disturbance enters: a matrix or a function of `t`. The identity by default.
-        L: What is to be estimated, likewise.
-        uncertainty: What is wrong with the model.
+        ranges: Where entries of `params` may lie, as `{"mass": (lo, hi)}`. For an array parameter each end is
+            a scalar or has its shape. A `Scenario` draws them, `augment` takes its priors from them, and
+            the robust filters derive their uncertainty from them unless `uncertainty` is given.
+        G: How the disturbance enters: a matrix, a function of `t`, or a function of `(t, x, u, params)`.
+            The identity by default.
+        L: What is to be estimated: a matrix or a function of `t`. The identity by default.
+        uncertainty: What is wrong with the model, as a bound on a norm.
         sdc: `sdc(t, x, u, params)` returns the state-dependent coefficients `(A, C)` for the SDRE filters.
             It is checked against `f` and `h`. By default they use `AutomaticSDC`.
         state_names: Labels for tables, plots and file columns; `x1`, `x2`, ... by default.
@@ -38,6 +44,7 @@ class Plant(AbstractPlant):
     f: Callable[..., Any]
     h: Callable[..., Any]
     params: Any
+    ranges: Ranges | None
     G: Matrix | None
     L: Matrix | None
     uncertainty: NormBounded | None
@@ -56,6 +63,7 @@ class Plant(AbstractPlant):
         *,
         n_inputs: int = 0,
         params: Any = None,
+        ranges: Mapping[str, Any] | None = None,
         G: Any = None,
         L: Any = None,
         uncertainty: NormBounded | None = None,
@@ -69,7 +77,8 @@ class Plant(AbstractPlant):
         n = as_count(n_states, "n_states")
         self.state_names = as_names(state_names, "state_names", "x", n)
         self.input_names = as_names(input_names, "input_names", "u", as_count(n_inputs, "n_inputs", 0))
-        self.f, self.h, self.params = f, h, with_array_leaves(params)
+        self.f, self.h = f, h
+        self.ranges, self.params = as_ranges(ranges, with_array_leaves(params))
         self.G, self.L, self.uncertainty, self.sdc = as_matrix(G, "G"), as_matrix(L, "L"), uncertainty, sdc
 
         point = zero(), zero(n), zero(n_inputs), self.params
@@ -81,20 +90,25 @@ class Plant(AbstractPlant):
         self.angle_outputs = as_positions(angle_outputs, "angle_outputs", self.output_names)
 
     def __check_init__(self) -> None:
-        check_shape(shape_of(self.G_at, zero()), "G", (self.n_states, None))
+        self._check_matrix(self.G, "G", self.n_states)
+        if takes_state(self.L):
+            raise TypeError("`L` must be a matrix or a function of `t` alone, since z = L x is linear in x.")
         check_shape(shape_of(self.L_at, zero()), "L", (None, self.n_states))
         self.check_uncertainty()
         if self.sdc is not None:
             check_sdc(self, self.sdc)
 
-    def G_at(self, t: Time) -> Float[Array, "n w"]:
-        return jnp.eye(self.n_states) if self.G is None else matrix_at(self.G, t)
+    def G_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n w"]:
+        return jnp.eye(self.n_states) if self.G is None else self._matrix_at(self.G, "G", t, x, u)
 
     def L_at(self, t: Time) -> Float[Array, "z n"]:
         return jnp.eye(self.n_states) if self.L is None else matrix_at(self.L, t)
 
     def replace(self, **changes: Any) -> "Plant":
-        """A checked copy with some arguments changed. A dict of `params` overrides entries by name."""
+        """A checked copy with some arguments changed.
+
+        A dict of `params` overrides entries by name. `ranges` are replaced as a whole, and None removes them.
+        """
         if isinstance(changes.get("params"), dict) and isinstance(self.params, dict):
             if unknown := changes["params"].keys() - self.params.keys():
                 raise ValueError(f"`params` has no entry {sorted(unknown)}. It has {sorted(self.params)}.")

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._results import is_traced
 from .abstract_plant import AbstractPlant, Input, Square, State, Time
 from .arguments import as_array, as_count, check_shape, float_type
-from .uncertainty import evaluate
+from .matrices import evaluate
 
 Coefficients = tuple[Square, Float[Array, "m n"]]
 

@@ -78,6 +78,10 @@ def _check_vertex(i: int, vertex: LinearPlant, first: LinearPlant) -> None:
             f"Vertex {i} has a norm-bounded uncertainty, which the bounds would ignore. Express it through "
             "the vertices, or use RobustHInfFilter."
         )
+    if vertex.ranges is not None:
+        raise ValueError(
+            f"Vertex {i} has `ranges`, which the bounds would ignore. List their corners as vertices."
+        )
     if vertex.n_inputs:
         raise ValueError(
             f"Vertex {i} has known inputs. Their effect on an uncertain plant cannot be cancelled, so the "

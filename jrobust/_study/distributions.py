@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._model.arguments import as_array, as_positive, check_shape
 from .._model.linear_plant import LinearPlant
-from .._model.uncertainty import evaluate
+from .._model.matrices import evaluate
 from .._results import is_traced
 from .randomness import Randomness, Shape
 

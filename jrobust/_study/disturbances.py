@@ -1,4 +1,4 @@
-"""Random and tabulated functions of time, for a scenario's `u`, `w`, `v` and `delta`."""
+"""Random and tabulated functions of time, for a scenario's `u`, `w`, `v`, `delta` and `params`."""
 
 import abc
 import math
@@ -129,18 +129,21 @@ class _Standard(AbstractDistribution):
 
 
 class Sinusoid(AbstractDisturbance):
-    """`amplitude * sin(frequency * t + phase)` in each entry, with the frequency in radians per unit time.
+    """`center + amplitude * sin(frequency * t + phase)` in each entry, with the frequency in radians per unit time.
 
     Each argument is a scalar, an array or a distribution. The phase is uniformly random by default.
+    `center` is zero by default, so give it for a parameter that swings about its nominal value.
     """
 
     amplitude: Any
     frequency: Any
     phase: Any
+    center: Any
 
-    def __init__(self, amplitude: Any, frequency: Any, phase: Any = None) -> None:
+    def __init__(self, amplitude: Any, frequency: Any, phase: Any = None, *, center: Any = None) -> None:
         self.amplitude, self.frequency = as_field(amplitude, "amplitude"), as_field(frequency, "frequency")
         self.phase = Uniform(0, 2 * math.pi) if phase is None else as_field(phase, "phase")
+        self.center = as_field(center, "center")
 
     def realise(self, random: Randomness, slot: Slot) -> AbstractPath:
         def part(name: str) -> Array:
@@ -149,7 +152,8 @@ class Sinusoid(AbstractDisturbance):
                 return jnp.broadcast_to(field, slot.shape)
             return sample(field, random.stream(name), f"the {name} of {slot.name}", slot.shape)
 
-        return SinusoidPath(part("amplitude"), part("frequency"), part("phase"))
+        center = None if self.center is None else part("center")
+        return SinusoidPath(part("amplitude"), part("frequency"), part("phase"), center)
 
 
 class Piecewise(AbstractDisturbance):

@@ -23,6 +23,7 @@ from .._engine.system import start
 from .._engine.trees import where
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
 from .._model.arguments import is_weight, weight_matrix
+from .._model.augment import with_prior
 from .._model.records import Samples, Signal
 from .._results import RESULTS
 from .grid import Grid
@@ -40,7 +41,7 @@ class Simulation(eqx.Module):
         error: `z − ẑ`.
         error_energy: `∫|z − ẑ|² dt`, integrated with the states. It is infinite if the run failed.
         u: The input from each time on, and likewise `w`, `v` and `delta`.
-        params: The true plant's parameters.
+        params: The true plant's parameters. One that varies in time has a row for each time.
     """
 
     ts: Float[Array, " T"]
@@ -70,8 +71,9 @@ class Score(NamedTuple):
     t_fail: Time
 
 
-def initial_P(estimator: Estimator, scenario: Scenario) -> Square:
-    return weight_matrix(scenario.P0, scenario.n_estimated)[: estimator.order, : estimator.order]
+def initial_estimate(estimator: Estimator, scenario: Scenario, draw: Draw) -> tuple[State, Square]:
+    n, P0 = estimator.order, weight_matrix(scenario.P0, scenario.n_estimated)
+    return with_prior(estimator.plant, draw.x0_hat[:n], P0[:n, :n])
 
 
 def run_draw(
@@ -86,12 +88,8 @@ def run_draw(
     n_integrands: int = 0,
 ) -> Outcome:
     prepared, result = filter.prepare(jnp.zeros(()), jnp.asarray(grid.t1[-1]))
-    first = start(
-        draw.x0_hat[: filter.order],
-        prepared.initial_P(initial_P(filter, scenario)),
-        draw.x0,
-        1 + n_integrands,
-    )
+    x0_hat, P0 = initial_estimate(filter, scenario, draw)
+    first = start(x0_hat, prepared.initial_P(P0), draw.x0, 1 + n_integrands)
     first = first.failing(~(filter.is_valid() & is_weight(scenario.P0)), RESULTS.invalid_input)
     course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
     return run(prepared, course, first.failing(jnp.array(True), result), integrator)
@@ -134,7 +132,8 @@ def _saved_rows(
 ) -> Simulation:
     fields = {name: truth[name] for name in ("x", "y", "error", "u", "w", "v", "delta")}
     estimate, fields = jax.tree.map(lambda a: a[grid.saved] if a.ndim else a, (estimate, fields))
-    return Simulation(estimate.ts, estimate=estimate, error_energy=energy, params=draw.plant.params, **fields)
+    params = draw.params_at({name: truth[name][grid.saved] for name in draw.varying})
+    return Simulation(estimate.ts, estimate=estimate, error_energy=energy, params=params, **fields)
 
 
 def _smooth_draw(
@@ -150,9 +149,7 @@ def _smooth_draw(
         record = Signal(ts, ys, us)
     else:
         record = Samples(ts, truth["y"], us)
-    estimate = smoother.smooth(
-        record, draw.x0_hat[: smoother.order], initial_P(smoother, scenario), integrator
-    )
+    estimate = smoother.smooth(record, *initial_estimate(smoother, scenario, draw), integrator)
     estimate = dataclasses.replace(estimate, state=None)
     if estimate.forward is not None:
         estimate = dataclasses.replace(estimate, forward=dataclasses.replace(estimate.forward, state=None))

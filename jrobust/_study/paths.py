@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.abstract_plant import Time
-from .._model.uncertainty import evaluate
+from .._model.matrices import evaluate
 from .distributions import AbstractDistribution, fitted
 from .randomness import Randomness, Shape
 
@@ -54,9 +54,11 @@ class SinusoidPath(AbstractPath):
     amplitude: Float[Array, "..."]
     frequency: Float[Array, "..."]
     phase: Float[Array, "..."]
+    center: Float[Array, "..."] | None
 
     def at(self, t: Time, held: None) -> Array:
-        return self.amplitude * jnp.sin(self.frequency * t + self.phase)
+        wave = self.amplitude * jnp.sin(self.frequency * t + self.phase)
+        return wave if self.center is None else self.center + wave
 
 
 def _slot(t: Time, period: float) -> Array:

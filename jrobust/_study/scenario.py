@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._model.abstract_plant import AbstractPlant, State, shape_of, zero
 from .._model.arguments import Weight, as_duration, as_weight
 from .._model.linear_plant import LinearPlant
-from .._model.uncertainty import evaluate
+from .._model.matrices import evaluate
 from .._results import is_traced
 from .distributions import AbstractDistribution, Along, Ball, Drawn, Normal, Uniform, sample
 from .disturbances import AbstractDisturbance, Held, Slot, as_field, hold_period, realise
@@ -21,22 +21,37 @@ from .paths import AbstractPath
 from .randomness import Randomness, randomness_from
 
 SIGNALS = ("u", "w", "v", "delta")
+_PARAMS = "params."
+"""A parameter's slot and path are named by this and its own name."""
 
 
 class Draw(NamedTuple):
-    """One outcome of a scenario. `plant` has the true parameters."""
+    """One outcome of a scenario. `plant` has the true parameters, except for those that have a path."""
 
     plant: AbstractPlant
     x0: State
     x0_hat: State
     paths: dict[str, AbstractPath]
 
+    @property
+    def varying(self) -> list[str]:
+        """The names of the paths that are parameters."""
+        return [name for name in self.paths if name not in SIGNALS]
+
+    def params_at(self, values: dict[str, Array]) -> Any:
+        """The true parameters, given the values of the paths."""
+        varying = {name.removeprefix(_PARAMS): values[name] for name in self.varying}
+        return self.plant.params | varying if varying else self.plant.params
+
+    def plant_at(self, values: dict[str, Array]) -> AbstractPlant:
+        return _with_params(self.plant, self.params_at(values)) if self.varying else self.plant
+
 
 class Scenario(eqx.Module):
     """A true plant over `[0, t1]`, with everything about it that is fixed or drawn.
 
-    A field is a value, a distribution such as `Uniform(lo, hi)`, or None for zero. `u`, `w`, `v` and `delta`
-    may also be functions of `t`, or disturbances such as `Held` and `WhiteNoise`.
+    A field is a value, a distribution such as `Uniform(lo, hi)`, or None for zero. `u`, `w`, `v`, `delta` and
+    the entries of `params` may also be functions of `t`, or disturbances such as `Held` and `WhiteNoise`.
 
     Args:
         plant: The true plant. Each filter brings its own model.
@@ -44,13 +59,15 @@ class Scenario(eqx.Module):
         dt: The spacing of saved rows and of white noise, and the longest step. Steps shorten as needed.
         x0: The true initial state.
         x0_hat: The filters' initial estimate. For an `augment`ed filter it goes on with the extra states,
-            and so does `P0`; the other filters of the same study use the leading part.
+            and so does `P0`; the other filters of the same study use the leading part. Extra states that
+            have `ranges` may be left out.
         P0: The filters' initial `P`.
         u: The known input.
         w: The disturbance.
         v: The measurement noise.
         delta: The stacked `[Δ1; Δ2]`.
-        params: A dict that overrides the true plant's entries by name, or a `Polytope`.
+        params: A dict that overrides the true plant's entries by name, or a `Polytope`. Entries that have
+            `ranges` and are not named here are drawn uniformly from them, once for each run.
         sample_period: The time between samples, from t = 0. By default the measurement is continuous.
             Noise that names no period is held for this time if it enters the measurement: `v`, and a
             `LinearPlant`'s `w`.
@@ -120,8 +137,24 @@ class Scenario(eqx.Module):
     def n_estimated(self) -> int:
         return max(self.plant.n_states, _length(self.x0_hat))
 
+    @property
+    def drawn_params(self) -> Any:
+        """`params`, with a `Uniform` for each of the plant's ranges that it does not name.
+
+        A joint distribution is returned as it is. The ranges of the entries that it leaves out are still drawn.
+        """
+        if self.plant.ranges is None or isinstance(self.params, AbstractDistribution):
+            return self.params
+        return self._uniform_ranges() | (self.params or {})
+
+    def _uniform_ranges(self) -> dict[str, Uniform]:
+        return {name: Uniform(*pair) for name, pair in (self.plant.ranges or {}).items()}
+
     def slot(self, name: str) -> Slot:
+        """For one of `u`, `w`, `v` and `delta`, or for a parameter, as `"params.mass"`."""
         plant = self.plant
+        if name.startswith(_PARAMS):
+            return Slot(name, _shape_of_param(plant, name.removeprefix(_PARAMS)), self.t1, self.dt)
         sizes = {"u": plant.n_inputs, "w": plant.n_disturbances, "v": plant.n_outputs}
         shape = plant.delta_shape if name == "delta" else (sizes[name],)
         return Slot(name, shape, self.t1, self._default_period(name))
@@ -130,8 +163,15 @@ class Scenario(eqx.Module):
         is_measured = name == "v" or (name == "w" and isinstance(self.plant, LinearPlant))
         return self.sample_period if is_measured and self.sample_period else self.dt
 
+    def _functions_of_time(self) -> dict[str, Any]:
+        """The fields that become paths, by the names of their slots."""
+        params = self.params if isinstance(self.params, dict) else {}
+        varying = {_PARAMS + name: field for name, field in params.items() if _varies(field)}
+        return {name: getattr(self, name) for name in SIGNALS} | varying
+
     def _periods(self) -> list[float]:
-        periods = (hold_period(getattr(self, name), self._default_period(name)) for name in SIGNALS)
+        fields = self._functions_of_time()
+        periods = (hold_period(field, self._default_period(name)) for name, field in fields.items())
         return [period for period in periods if period is not None]
 
     def grid(self) -> Grid:
@@ -143,16 +183,19 @@ class Scenario(eqx.Module):
     def draw_from(self, random: Randomness) -> Draw:
         stream = lambda name, field: random if _is_fixed(field) else random.stream(name)
         draw = lambda field, name, shape: sample(field, stream(name, field), name, shape)
-        plant, overrides = self.plant, self.params
+        plant, overrides = self.plant, self.drawn_params
         if isinstance(overrides, AbstractDistribution):
-            overrides = _as_overrides(overrides.sample(random.stream("params"), "params", ()), plant)
+            joint = _as_overrides(overrides.sample(random.stream("params"), "params", ()), plant) or {}
+            constants = {name: _as_constant(value, f"params['{name}']") for name, value in joint.items()}
+            overrides = self._uniform_ranges() | constants
         if overrides:
-            shapes = {name: jnp.shape(plant.params[name]) for name in overrides}
             drawn = {
-                name: draw(field, f"params['{name}']", shapes[name]) for name, field in overrides.items()
+                name: draw(field, f"params['{name}']", _shape_of_param(plant, name))
+                for name, field in overrides.items()
+                if not _varies(field)
             }
-            plant = eqx.tree_at(lambda plant: plant.params, plant, plant.params | drawn)
-        fields = {name: getattr(self, name) for name in SIGNALS}
+            plant = _with_params(plant, plant.params | drawn)
+        fields = self._functions_of_time()
         return Draw(
             plant,
             draw(self.x0, "x0", (plant.n_states,)),
@@ -161,13 +204,29 @@ class Scenario(eqx.Module):
         )
 
 
+def _with_params(plant: AbstractPlant, params: dict[str, Any]) -> AbstractPlant:
+    return eqx.tree_at(lambda plant: plant.params, plant, params)
+
+
+def _shape_of_param(plant: AbstractPlant, name: str) -> tuple[int, ...]:
+    if callable(plant.params[name]) or isinstance(plant.params[name], dict):
+        raise TypeError(
+            f"The plant's params['{name}'] is not a number or an array, so a scenario cannot set it."
+        )
+    return jnp.asarray(plant.params[name]).shape
+
+
+def _varies(field: Any) -> bool:
+    return callable(field) or isinstance(field, AbstractDisturbance)
+
+
 def _is_fixed(field: Any) -> bool:
     return not isinstance(field, AbstractDistribution | AbstractDisturbance)
 
 
 def _as_constant(value: Any, name: str) -> Any:
     field = as_field(value, name)
-    if callable(field) or isinstance(field, AbstractDisturbance):
+    if _varies(field):
         raise TypeError(
             f"`{name}` does not vary in time. Give a value or a distribution, such as `Drawn(f)`."
         )
@@ -193,7 +252,11 @@ def _as_overrides(params: Any, plant: AbstractPlant) -> Any:
         raise ValueError(
             f"`params` must be a dict with keys among the plant's params {known}, but it is {given}."
         )
-    return {name: _as_constant(value, f"params['{name}']") for name, value in params.items()}
+    if isinstance(plant, LinearPlant) and _varies(params.get("L")):
+        raise TypeError(
+            "`params['L']` says what is estimated, so it cannot vary in time. A `Plant`'s `L` can."
+        )
+    return {name: as_field(value, f"params['{name}']") for name, value in params.items()}
 
 
 def _largest_norm(delta: Any, shape: tuple[int, int]) -> float:

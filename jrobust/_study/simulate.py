@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
+from .._engine.estimate import n_needed
 from .._engine.filter import (
     AbstractSmoother,
     Estimator,
@@ -69,11 +70,12 @@ def check_pairing(filters: dict[str, Any], scenario: Any) -> None:
                 f"`{name}` is a smoother, which is judged at the samples. Set `dt`, and the period of each held "
                 "signal, to a multiple of `sample_period`."
             )
-    needed = max(true.n_states, *(filter.order for filter in filters.values()))
-    if scenario.n_estimated != needed:
-        raise ValueError(
-            f"`x0_hat` has {scenario.n_estimated} entries, but the filters have {needed} states."
-        )
+    given = scenario.n_estimated
+    largest = max(true.n_states, *(filter.order for filter in filters.values()))
+    unserved = any(filter.order > given != n_needed(filter) for filter in filters.values())
+    if given > largest or unserved:
+        hint = " `augment` supplies the rest only for parameters that all have `ranges`." if unserved else ""
+        raise ValueError(f"`x0_hat` has {given} entries, but the filters have {largest} states.{hint}")
 
 
 @eqx.filter_jit

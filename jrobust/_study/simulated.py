@@ -14,7 +14,7 @@ from .._engine.recorded import report_estimate
 from .._engine.system import AbstractInterval, Joint, Progress, Surroundings, System
 from .._model.abstract_plant import Input, Output, State, Time
 from .grid import Grid
-from .scenario import Draw
+from .scenario import SIGNALS, Draw
 
 Signals = dict[str, Array]
 Integrands = Callable[[AbstractFilter, Time, State, State, Signals], Float[Array, " k"]]
@@ -45,7 +45,7 @@ class SimulatedInterval(AbstractInterval):
         return {name: path.at(t, self.held_next[name]) for name, path in self.draw.paths.items()}
 
     def plant_equations(self, t: Time, x: State, signals: Signals) -> tuple[State, Output]:
-        return self.draw.plant.equations(t, x, *(signals[name] for name in ("u", "w", "v", "delta")))
+        return self.draw.plant_at(signals).equations(t, x, *(signals[name] for name in SIGNALS))
 
     def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Surroundings:
         t = self.t0 + elapsed

@@ -15,6 +15,7 @@ from .._engine.integrator import SolverOptions, make_integrator
 from .._linear.base import AbstractRobustHInf
 from .._linear.design import steady_least_gamma
 from .._model.arguments import Weight, as_count, as_shaped, with_array_leaves
+from .._model.ranges import scaled_ranges
 from .._results import RESULT_NAMES, RESULTS, EstimationError
 from .._study.scenario import Scenario
 from .batches import Evaluator, Scores
@@ -62,12 +63,14 @@ class _ByScales(AbstractFamily):
     P0: Weight
 
     def member(self, theta: Float[Array, " 3"]) -> tuple[Estimator, Weight]:
-        name, uncertainty = scale_name(self.filter), self.filter.plant.uncertainty
+        name, plant = scale_name(self.filter), self.filter.plant
         filter = with_values(None, self.filter, {"gamma": theta[0]} | ({name: theta[1]} if name else {}))[1]
-        if name and uncertainty is not None:
-            filter = eqx.tree_at(
-                lambda filter: filter.plant.uncertainty, filter, uncertainty.scaled(theta[2])
-            )
+        if name and plant.uncertainty is not None:
+            uncertainty = plant.uncertainty.scaled(theta[2])
+            filter = eqx.tree_at(lambda filter: filter.plant.uncertainty, filter, uncertainty)
+        elif name and plant.ranges is not None:
+            ranges = scaled_ranges(plant.ranges, plant.params, theta[2])
+            filter = eqx.tree_at(lambda filter: filter.plant.ranges, filter, ranges)
         return filter, self.P0
 
 
@@ -83,6 +86,7 @@ class Search:
         self.hardest = self.cases[:2]
         self.gamma = float(filter.gamma)  # pyright: ignore[reportAttributeAccessIssue]
         self.scale = float(getattr(filter, self.name)) if self.name else 1.0
+        self.uses_ranges = filter.plant.uses_ranges
 
     def scores(self, gammas: Any, scales: Any, factors: Any = 1.0, *, effort: float | None = None) -> Scores:
         """With an `effort`, on the two draws that have failed most, and with that many steps for each interval."""
@@ -125,10 +129,11 @@ class Search:
                 factors = factor * 4.0 ** np.linspace(1, 0, 9)[1:]
                 nearby = scales[np.convolve(usable, [1, 1, 1], "same") > 0]
                 factor = _rounded_down(factors[works(nearby, factors[:, None], effort / 10).any(1).argmax()])
+                how = f"`uncertainty.scaled({factor:g})` gives that."
+                if self.uses_ranges:
+                    how = f"narrowing the filter's `ranges`, or multiplying {name} by as much, gives that."
                 return InfeasibleError(
-                    f"{verdict} One exists when it is {factor:g} times as large; "
-                    f"`uncertainty.scaled({factor:g})` gives that.",
-                    factor,
+                    f"{verdict} One exists when it is {factor:g} times as large; {how}", factor
                 ), False
         return None, any(cut_short)
 

@@ -18,6 +18,7 @@ from .._filters.extended_robust import ExtendedRobustFilter
 from .._filters.robust_sdre import RobustSDREFilter
 from .._model.abstract_plant import State, Time
 from .._model.arguments import weight_matrix, with_array_leaves
+from .._model.ranges import radii
 from .._results import RESULT_NAMES, code_of
 from .._study.grid import Grid
 from .._study.one_draw import Simulation, as_simulation, run_draw
@@ -25,6 +26,7 @@ from .._study.randomness import as_key
 from .._study.scenario import Scenario
 from .._study.simulate import check_pairing
 from .constants import estimate_constants
+from .premises import compare_with_model, derives_uncertainty, premises
 from .theorems import Condition, beikzadeh, seo
 
 Guaranteed = ExtendedRobustFilter | RobustSDREFilter | ExtendedHInfFilter
@@ -43,7 +45,8 @@ class Guarantee:
     Attributes:
         theorem: Which result was checked.
         index: The measured `∫|L e|² / (e(0)' P(0)⁻¹ e(0) + ∫ w'Q⁻¹w + v'R⁻¹v + s⁻²|N(x̂)|²)`. When `N` is a
-            function, and so may be nonlinear, the integral also has `s⁻²|Δ N(x)|²`, as in the papers.
+            function, and so may be nonlinear, the integral also has `s⁻²|Δ N(x)|²`, as in the papers. From
+            `ranges`, `|N|²` is the number of uncertain entries.
         indices: The same up to each of `ts`.
         bound: What the index is promised to stay below, or None if there is no guarantee.
         conditions: Each condition, with whether it holds and the numbers behind that.
@@ -88,6 +91,10 @@ def guarantee(
     **options: Unpack[SolverOptions],
 ) -> Guarantee:
     """Run one draw, and set its performance index beside the bound that the filter's paper promises.
+
+    The papers have no `clip`, no `ranges`, and no `G`, `E1` or `E2` that reads the state. A `clip` ends the
+    guarantee. The others keep it as long as `G`, `E1` and `E2` depend on `t` and `u` alone, and the model is
+    affine in its ranged parameters. The report names whichever fails.
 
     Args:
         filter: An extended robust or H∞ filter, for Seo's (32), or a robust SDRE filter, for Beikzadeh's
@@ -139,7 +146,8 @@ def guarantee(
         constants |= {name: Constant(value, "measured") for name, value in measured.items()}
         values = {name: constant.value for name, constant in constants.items()}
         kappa, bound, local = (beikzadeh if is_sdre else seo)(float(filter.gamma), values)
-        conditions += [*_premises(filter, scenario, rows), *local]
+        h_is_linear = not any(values.get(name) for name in ("k_chi", "k_C", "k_D"))
+        conditions += [*premises(filter, scenario, rows, h_is_linear), *local]
     bound = bound if all(condition.holds for condition in conditions) else None
     index = np.inf if code else float(indices[-1])
     return Guarantee(
@@ -161,6 +169,9 @@ def _supply(filter: Any, t: Time, x: State, x_hat: State, signals: dict[str, Arr
         total += jnp.sum(plant.N_at(t, x_hat, u) ** 2) / s**2
         if callable(plant.uncertainty.N) and signals["delta"].shape == plant.delta_shape:
             total += jnp.sum((signals["delta"] @ plant.N_at(t, x, u)) ** 2) / s**2
+    if s is not None and derives_uncertainty(filter):
+        # N = √k, with k the number of entries that may move.
+        total += sum(jnp.count_nonzero(r) for r in radii(plant.ranges, plant.params).values()) / s**2
     return total[None]
 
 
@@ -172,29 +183,22 @@ def _run(
     outcome = run_draw(
         filter, scenario, draw, grid, integrator, save=True, integrands=_supply, n_integrands=1
     )
-    run, model, true = as_simulation(outcome, draw, grid), filter.plant, draw.plant
+    run, truth = as_simulation(outcome, draw, grid), outcome.reports[0]
 
-    def at(t: Time, x: State, x_hat: State, P: Array, u: Array, w: Array, delta: Array) -> dict[str, Array]:
-        def equations(plant: Any, v: Array, delta: Array) -> Array:
-            return jnp.concatenate([*plant.equations(t, x, u, w, v, delta), plant.L_at(t) @ x])
-
-        # The filter allows for Δ only if it has terms for it, and never for a w that enters y.
-        allows = _scale(filter) is not None and delta.shape == model.delta_shape
-        e = true.state_error(x, x_hat)
-        return {
+    def at(t: Time, x: State, x_hat: State, P: Array, signals: dict[str, Array]) -> dict[str, Array]:
+        true, (u, w, delta) = draw.plant_at(signals), (signals[name] for name in ("u", "w", "delta"))
+        e, terms = true.state_error(x, x_hat), filter.terms(t, x_hat, u, None)
+        return compare_with_model(filter, true, t, x, x_hat, u, w, delta) | {
             "lyapunov": jnp.where(e.any(), quadratic_form(P, e)[0], 0),
-            "true": equations(true, jnp.zeros(true.n_outputs), delta),
-            "assumed": equations(
-                model, -model.D_at(t) @ w, delta if allows else jnp.zeros(model.delta_shape)
-            ),
-            "L": model.L_at(t),
-            "R": filter.terms(t, x_hat, u, None).R,
+            "L": filter.plant.L_at(t),
+            "R": terms.R,
+            "correlated": jnp.array(False) if terms.S is None else terms.S.any(),
             "e": e,
-            "delta": delta,
         }
 
-    rows = jax.vmap(at)(run.ts, run.x, run.estimate.x, run.estimate.P, run.u, run.w, run.delta)
-    energy, supplied = outcome.reports[0]["integrals"][grid.saved].T
+    signals = {name: truth[name][grid.saved] for name in draw.paths}
+    rows = jax.vmap(at)(run.ts, run.x, run.estimate.x, run.estimate.P, signals)
+    energy, supplied = truth["integrals"][grid.saved].T
     return run, rows | {"energy": energy, "supplied": supplied}
 
 
@@ -210,24 +214,3 @@ def _measure(filter: Guaranteed, run: Simulation, rows: dict[str, np.ndarray]) -
         "rho": largest(run.u),
         "e_max": largest(rows["e"]),
     }
-
-
-def _premises(filter: Guaranteed, scenario: Scenario, rows: dict[str, np.ndarray]) -> list[Condition]:
-    delta = float(np.linalg.norm(rows["delta"], 2, axis=(1, 2)).max()) if rows["delta"].size else 0.0
-    rounding = 1e3 * np.finfo(rows["true"].dtype).eps * np.abs(rows["true"]).max(0)
-    matches = bool((np.abs(rows["true"] - rows["assumed"]) <= rounding).all())
-    has_bias = getattr(filter, "bias", True) or filter.plant.uncertainty is None
-    return [
-        Condition("gamma is finite", bool(np.isfinite(filter.gamma)), "gamma is infinite"),
-        Condition(
-            "The measurement is continuous", scenario.sample_period is None, "the measurement is sampled"
-        ),
-        Condition("‖Δ‖ ≤ 1", delta <= 1 + 1e-6, f"‖Δ‖ reaches {delta:.4g}"),
-        Condition(
-            "The filter's model covers the true plant",
-            matches,
-            "the true plant has errors that the filter's model does not allow for",
-        ),
-        Condition("The term in J'N(x̂) is on", has_bias, "`bias` is off"),
-        Condition("P0 covers the initial error", bool(np.isfinite(rows["lyapunov"][0])), "P0 is singular"),
-    ]
