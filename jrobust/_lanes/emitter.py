@@ -1,174 +1,220 @@
-"""Turns the graph back into JAX operations on arrays whose last axis is the lane."""
+"""Prints a schedule as one LLVM function, `i32 run(ptr buffers, i64 lanes, ptr interrupts)`.
 
-import dataclasses
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+It works through the lanes, a vector at a time. It returns 0, or 1 if the count at `interrupts` changed meanwhile.
+"""
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
-from jax import lax
-from jaxtyping import Array
 
-from .graph import SCALAR_OPERATIONS, Node
-from .kernel import fused, kernels_work
-from .pieces import pieces
+from .instructions import Instructions, constant, element, vector
+from .memory import Memory
+from .node import Node, Region
+from .schedule import REGIONS, Block, Schedule, Storage
 
-Known = dict[Node, Any]
-_LEAST_FUSED, _MOST_LOOSE = 12, 2
-
-
-@dataclasses.dataclass
-class Loop:
-    """A scan, or with no `length` a loop that runs while its first carried value is true in any lane."""
-
-    before: list[Node]
-    after: list[Node]
-    rows: Sequence[Node] = ()
-    ys: Sequence[Node] = ()
-    length: int | None = None
-    reverse: bool = False
-
-    def invariants(self, outer_depth: int) -> list[Node]:
-        """What the body uses but does not change, to be computed once outside it."""
-        # Reading an entry is free inside a kernel, but outside it would be compiled as a kernel of its own.
-        is_outside = lambda node: node.depth <= outer_depth and node.kind != "entry"
-        reached = reachable([*self.after, *self.ys], is_outside)
-        return [node for node in reached if is_outside(node) and node.kind != "constant"]
+# Shorter loops do not look for an interrupt.
+_LONG_LOOP = 256
 
 
-def reachable(roots: Iterable[Node], stop_at: Callable[[Node], bool]) -> list[Node]:
-    """The roots and all they depend on, each after its arguments."""
-    seen, pending = set(), list(roots)
-    while pending:
-        node = pending.pop()
-        if node not in seen:
-            seen.add(node)
-            if not stop_at(node):
-                pending.extend(node.args)
-    return sorted(seen, key=lambda node: node.order)
+class Module(NamedTuple):
+    text: str
+    tables: list[np.ndarray]
+    scratch_bytes: int
 
 
-class Emitter:
-    def __init__(self, lanes: int, *, kernels: bool = True) -> None:
-        self.lanes, self._kernels = lanes, kernels
+def emit(schedule: Schedule, width: int) -> Module:
+    emitter = _Emitter(schedule, width)
+    return Module(emitter.function(), emitter.memory.tables, emitter.memory.scratch_bytes)
 
-    def evaluate(self, roots: Sequence[Node], known: Known) -> list[Array]:
-        """The values of `roots`, each with a lane axis."""
-        known = dict(known)
-        nodes = [node for node in reachable(roots, known.__contains__) if node not in known]
-        # Scalar operations fuse into one kernel, until something else needs one of their results.
-        is_fused = lambda node: node.kind == "scalar" and node.varying and node not in known
-        phase: dict[Node, int] = {}
-        groups = defaultdict(list)
-        for node in nodes:
-            waits = (phase.get(arg, 0) + (is_fused(arg) and not is_fused(node)) for arg in node.args)
-            phase[node] = max(waits, default=0)
-            groups[phase[node], is_fused(node)].append(node)
-        exported = set(roots) | {
-            arg for node in nodes for arg in node.args if not is_fused(node) or phase.get(arg) != phase[node]
-        }
-        for (_, fuse), group in sorted(groups.items()):
-            if fuse and self._kernels and len(group) >= _LEAST_FUSED and kernels_work():
-                for piece, outputs in pieces(group, exported):
-                    known |= self._kernel(piece, outputs, known)
+
+class _Emitter:
+    def __init__(self, schedule: Schedule, width: int) -> None:
+        self.schedule, self.width, self.code = schedule, width, Instructions()
+        self.memory = Memory(self.code, schedule, width)
+        self._values: dict[Node, str] = {}
+        self._splats: dict[Node, str] = {}
+        self._ends: dict[tuple[Region, int], str] = {}
+        # A uniform value is spread over the lanes once, on a line that is kept free behind its definition.
+        self._free_lines: dict[Node, int] = {}
+
+    def function(self) -> str:
+        code, schedule, width = self.code, self.schedule, self.width
+        code.lines += ["%seen = load atomic i64, ptr %interrupts monotonic, align 8", "br label %group"]
+        code.begin("group")
+        code.lines.append("%first = phi i64 [0, %entry], [%next, %end]")
+        if width > 1:
+            self._number_the_lanes()
+        self._block(None)
+        for position, array in enumerate(schedule.results):
+            if schedule.storage[array].result != position:
+                self.memory.copy(schedule.storage[array], Storage(array, width > 1, position))
+        self._look_for_interrupt()
+        code.lines += [
+            "br label %end",
+            f"end:\n%next = add i64 %first, {width}",
+            "%more = icmp slt i64 %next, %count\nbr i1 %more, label %group, label %done",
+            "done:\nret i32 0",
+            "interrupted:\nret i32 1",
+        ]
+        head = "define i32 @run(ptr noalias %buffers, i64 %count, ptr %interrupts) nounwind #0 {\nentry:"
+        attributes = 'attributes #0 = { "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+        rare = '!0 = !{!"branch_weights", i32 1, i32 2000}'
+        return "\n".join(
+            [head, *filter(None, code.lines), "}", *code.declarations.values(), attributes, rare]
+        )
+
+    def _number_the_lanes(self) -> None:
+        """Spare lanes of the last vector repeat the last member, so that they read and write what exists."""
+        code, kind = self.code, vector("i64", self.width)
+        offsets = ", ".join(f"i64 {lane}" for lane in range(self.width))
+        code.lines.append(f"%offsets = bitcast {kind} <{offsets}> to {kind}")
+        first, last = (code.splat(a, "i64", self.width) for a in ("%first", code.put("sub i64 %count, 1")))
+        lanes = code.put(f"add {kind} {first}, %offsets")
+        exists = code.put(f"icmp slt {kind} {lanes}, {last}")
+        code.lines.append(
+            f"%lanes = select {vector('i1', self.width)} {exists}, {kind} {lanes}, {kind} {last}"
+        )
+
+    def _width_of(self, node: Node) -> int:
+        return self.width if node in self.schedule.varying else 1
+
+    def _type_of(self, node: Node) -> str:
+        return vector(element(node.dtype), self._width_of(node))
+
+    def _define(self, node: Node, value: str) -> None:
+        self._values[node] = value
+        if self._width_of(node) < self.width:
+            self._free_lines[node] = len(self.code.lines)
+            self.code.lines.append("")
+
+    def _value(self, node: Node, width: int) -> str:
+        if node.is_constant:
+            return constant(node.detail, node.dtype, width)
+        if self._width_of(node) == width:
+            return self._values[node]
+        if node not in self._splats:
+            lines = self.code.lines
+            self._splats[node] = self.code.splat(self._values[node], element(node.dtype), width)
+            lines[self._free_lines[node]] = "\n".join(lines[-2:])
+            del lines[-2:]
+        return self._splats[node]
+
+    def _block(self, block: Block) -> None:
+        storage = self.schedule.storage
+        for node in self.schedule.blocks[block]:
+            if node.op in REGIONS:
+                (self._when if node.op == "when" else self._loop)(node)
+            elif node.op == "store":
+                array, index, value = node.args
+                self._copy(array, storage[node])
+                position = self._value(index, self._width_of(index))
+                written = self._value(value, self._width_of(node))
+                self.memory.store(storage[node], position, written, self._width_of(index) > 1)
+            elif node.size is not None:
+                if node.op == "result" and node.args[0].op == "when":
+                    self._copy(node.args[0].detail.after[node.detail], storage[node])
+            elif node.op == "load":
+                array, index = node.args
+                position = self._value(index, self._width_of(index))
+                self._define(node, self.memory.load(storage[array], position, self._width_of(index) > 1))
+            elif node.op == "result":
+                self._define(node, self._ends[node.args[0].detail, node.detail])
             else:
-                for node in group:
-                    known[node] = self._emit(node, known)
-        return [self._in_lanes(root, known) for root in roots]
-
-    def _in_lanes(self, node: Node, known: Known) -> Array:
-        if node.varying:
-            return known[node]
-        return lax.broadcast_in_dim(known[node], (*node.shape, self.lanes), range(len(node.shape)))
-
-    def _kernel(self, group: list[Node], outputs: list[Node], known: Known) -> Known:
-        members = set(group)
-        used = list(dict.fromkeys(arg for node in group for arg in node.args if arg not in members))
-        inputs = [node for node in used if node.kind != "constant"]
-
-        def program(*scalars: Array) -> list[Array]:
-            local = {node: node.detail for node in used} | dict(zip(inputs, scalars))
-            for node in group:
-                local[node] = _scalar(node, [local[arg] for arg in node.args])
-            return [local[node] for node in outputs]
-
-        operands = [jnp.asarray(known[node]) for node in inputs]
-        return dict(zip(outputs, fused(program, operands, [node.dtype for node in outputs], self.lanes)))
-
-    def _emit(self, node: Node, known: Known) -> Any:
-        args = [known[arg] for arg in node.args]
-        alike = lambda: [self._in_lanes(arg, known) for arg in node.args] if node.varying else args
-        match node.kind:
-            case "scalar":
-                return _scalar(node, alike())
-            case "vector":
-                full = (*node.shape, self.lanes) if node.varying else node.shape
-                axes = lambda arg: [*range(len(arg.shape)), *[len(node.shape)] * arg.varying]
-                return _scalar(node, [lax.broadcast_in_dim(known[a], full, axes(a)) for a in node.args])
-            case "entry":
-                start, rank = node.detail, len(node.detail)
-                lanes = (self.lanes,) if node.varying else ()
-                piece = lax.slice(
-                    args[0], (*start, 0)[: rank + len(lanes)], (*(i + 1 for i in start), *lanes)
+                width = self._width_of(node)
+                self._define(
+                    node, self.code.operation(node, [self._value(a, width) for a in node.args], width)
                 )
-                return lax.reshape(piece, lanes)
-            case "stack":
-                return jnp.stack(alike()).reshape(*node.shape, *((self.lanes,) if node.varying else ()))
-            case "result":
-                return args[0][node.detail]
-            case "call" if node.varying:
-                return jax.vmap(node.detail, [-1 if arg.varying else None for arg in node.args], -1)(*args)
-            case "call":
-                return node.detail(*args)
-            case "loop":
-                return self._loop(node, known)
-            case _:
-                return node.detail
 
-    def _loop(self, node: Node, known: Known) -> list[Array]:
-        loop: Loop = node.detail
-        n_carry = len(loop.before)
-        bundle = _Bundle(node.args[:n_carry] if self.lanes > 1 else ())
-        first = bundle.pack([self._in_lanes(arg, known) for arg in node.args[:n_carry]])
+    def _copy(self, array: Node, target: Storage) -> None:
+        if array.op != "empty":
+            self.memory.copy(self.schedule.storage[array], target)
 
-        def body(carry: Any, rows: Sequence[Array] = ()) -> tuple[Any, list[Array]]:
-            inside = known | dict(zip(loop.before, bundle.unpack(carry))) | dict(zip(loop.rows, rows))
-            values = self.evaluate([*loop.after, *loop.ys], inside)
-            return bundle.pack(values[:n_carry]), values[n_carry:]
+    def _in_any_lane(self, condition: Node) -> str:
+        width = self._width_of(condition)
+        value = self._value(condition, width)
+        if width == 1:
+            return value
+        return self.code.call(f"llvm.vector.reduce.or.v{width}i1", "i1", [(vector("i1", width), value)])
 
-        if loop.length is None:
-            goes_on = lambda carry: bundle.unpack(carry)[0].any()
-            return bundle.unpack(lax.while_loop(goes_on, lambda carry: body(carry)[0], first))
-        xs = [known[arg] for arg in node.args[n_carry : n_carry + len(loop.rows)]]
-        last, ys = lax.scan(body, first, xs, loop.length, loop.reverse)
-        return [*bundle.unpack(last), *ys]
+    def _look_for_interrupt(self) -> None:
+        code, calm = self.code, self.code.name("calm")
+        now = code.put("load atomic i64, ptr %interrupts monotonic, align 8")
+        code.lines.append(
+            f"br i1 {code.put(f'icmp ne i64 {now}, %seen')}, label %interrupted, label %{calm}, !prof !0"
+        )
+        code.begin(calm)
 
+    def _when(self, node: Node) -> None:
+        code, region = self.code, node.detail
+        body, done = code.name("when"), code.name("done")
+        weights = ", !prof !0" * region.is_rare
+        code.lines.append(f"br i1 {self._in_any_lane(node.args[0])}, label %{body}, label %{done}{weights}")
+        skipped_from = code.label
+        code.begin(body)
+        self._block(region)
+        code.lines.append(f"br label %{done}")
+        came_from = code.label
+        code.begin(done)
+        for i in self.schedule.kept[region]:
+            if (value := region.after[i]).size is None:
+                taken = f"[{self._values[value]}, %{came_from}]"
+                self._ends[region, i] = code.put(
+                    f"phi {self._type_of(value)} {taken}, [zeroinitializer, %{skipped_from}]"
+                )
 
-class _Bundle:
-    """Carries a loop's floats as the rows of one array. XLA would copy each apart, on any free thread."""
+    def _loop(self, node: Node) -> None:
+        code, region, storage = self.code, node.detail, self.schedule.storage
+        numbers = [i for i in self.schedule.kept[region] if region.before[i].size is None]
+        arrays = [i for i in self.schedule.kept[region] if region.before[i].size is not None]
+        head, body, done = code.name("head"), code.name("body"), code.name("done")
+        for i in arrays:
+            self._copy(node.args[i], storage[region.before[i]])
+        code.lines.append(f"br label %{head}")
+        entered_from = code.label
 
-    def __init__(self, initial: Sequence[Node]) -> None:
-        is_float = lambda node: node.shape == () and node.dtype in (np.float32, np.float64)
-        floats = [i for i, node in enumerate(initial) if is_float(node)]
-        floats = [i for i in floats if initial[i].dtype == initial[floats[0]].dtype]
-        # The rows of an enclosing loop's bundle pass in and out without a copy, if no others join them.
-        inherited = [i for i in floats if initial[i].kind == "placeholder"]
-        rows = inherited if len(floats) - len(inherited) <= _MOST_LOOSE < len(inherited) else floats
-        self.rows = {i: row for row, i in enumerate(rows)}
+        code.begin(head)
+        phis = len(code.lines)
+        code.lines.append("")
+        for i in numbers:
+            self._ends[region, i] = code.name()
+            self._define(region.before[i], self._ends[region, i])
+        count = code.name()
+        if region.counter is None:
+            goes_on = self._in_any_lane(region.before[0])
+        else:
+            self._define(region.counter, count)
+            goes_on = code.put(f"icmp slt i32 {count}, {region.length}")
+        code.lines.append(f"br i1 {goes_on}, label %{body}, label %{done}")
 
-    def pack(self, values: list[Array]) -> tuple[Array | None, dict[int, Array]]:
-        stacked = lax.concatenate([values[i][None] for i in self.rows], 0) if self.rows else None
-        return stacked, {i: value for i, value in enumerate(values) if i not in self.rows}
+        code.begin(body)
+        if region.counter is None or region.length >= _LONG_LOOP:
+            self._look_for_interrupt()
+        self._block(region)
+        self._carry_arrays([(region.after[i], region.before[i]) for i in arrays])
+        choices = []
+        for i in numbers:
+            before, width = region.before[i], self._width_of(region.before[i])
+            first, last = self._value(node.args[i], width), self._value(region.after[i], width)
+            choices.append((self._values[before], self._type_of(before), first, last))
+        if region.counter is not None:
+            choices.append((count, "i32", "0", code.put(f"add nsw i32 {count}, 1")))
+        code.lines[phis] = "\n".join(
+            f"{name} = phi {kind} [{first}, %{entered_from}], [{last}, %{code.label}]"
+            for name, kind, first, last in choices
+        )
+        code.lines.append(f"br label %{head}")
+        code.begin(done)
 
-    def unpack(self, packed: Any) -> list[Array]:
-        stacked, others = packed
-        values = others | {i: lax.index_in_dim(stacked, row, keepdims=False) for i, row in self.rows.items()}
-        return [values[i] for i in range(len(values))]
-
-
-def _scalar(node: Node, args: list[Any]) -> Array:
-    if node.detail == "convert":
-        return lax.convert_element_type(args[0], node.dtype)
-    return SCALAR_OPERATIONS[node.detail](*args)
+    def _carry_arrays(self, pairs: Sequence[tuple[Node, Node]]) -> None:
+        """Copy each array to where the next iteration expects it, without overwriting one that is still to move."""
+        storage, moves = self.schedule.storage, []
+        targets = {storage[before] for after, before in pairs if storage[after] is not storage[before]}
+        for after, before in pairs:
+            source = storage[after]
+            if source in targets:
+                source = Storage(before, source.varies)
+                self.memory.copy(storage[after], source)
+            moves.append((source, storage[before]))
+        for source, target in moves:
+            self.memory.copy(source, target)

@@ -1,179 +1,184 @@
-"""A graph of scalar operations that drops zeros and ones and shares repeated work as it is built.
+"""Builds the graph: pure operations on numbers and flat arrays, which are simplified and shared as they come.
 
-Each node stands for one number in every lane (a lane is one member of the batch). Whatever has no scalar
-form stays a whole array and is computed by an ordinary JAX call.
+| Operations | Meaning |
+|---|---|
+| `constant`, `table`, `input`, `empty` | A number; an array of constants; an argument; an array to be filled |
+| `add` `sub` `mul` `div` `rem` `neg` `abs` `max` `min` | As in JAX. An integer divisor is never 0 or −1. |
+| `floor` `ceil` `round` `rint` `sqrt` `copysign` `fma` | As in C |
+| `product` | A `mul` that is rounded on its own, and never fused with a sum |
+| `eq` `ne` `lt` `le` `select` `and` `or` `xor` `not` | Comparisons and logic |
+| `shl` `lshr` `ashr` | Shifts, by less than the number of bits |
+| `convert`, `bitcast`, `library` | Changes of type; a function of C's `math.h`, called lane by lane |
+| `load`, `store` | An entry of an array; the array with one entry replaced |
+| `repeat` `while` `when`, `carried` `counter` `result` | A `Region`, and the values inside and after it |
+
+No operation can trap, so any of them may run in a lane that does not need it.
 """
 
+import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
+from .node import BOOL, INDEX, Node, Region, Unsuitable
+from .simplify import bounds_of, converted, simplified
 
-class Unsuitable(Exception):
-    """The program is better run as matrices."""
-
-
-class Node:
-    """One value. `depth` is that of the innermost loop it changes in, and `varying` whether lanes differ."""
-
-    __slots__ = ("args", "depth", "detail", "dtype", "kind", "order", "shape", "varying")
-    _created = itertools.count()
-
-    def __init__(
-        self, kind: str, args: Sequence["Node"], detail: Any, dtype: Any, shape: tuple[int, ...] = ()
-    ) -> None:
-        self.kind, self.args, self.detail, self.dtype, self.shape = kind, tuple(args), detail, dtype, shape
-        self.depth: int = max((arg.depth for arg in args), default=0)
-        self.varying: bool = any(arg.varying for arg in args)
-        self.order = next(Node._created)
-
-    def equals(self, number: float) -> bool:
-        return self.kind == "constant" and self.detail == number
-
-
-Value = Node | np.ndarray
-"""A whole array, or a NumPy array of the nodes of its entries."""
-
-# Operations that act entry by entry, with their NumPy twins for folding constants.
-FOLDABLE: dict[str, Callable[..., Any]] = {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs,
-    "max": np.maximum, "min": np.minimum, "sign": np.sign, "floor": np.floor, "sqrt": np.sqrt,
-    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,
-    "ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor,
-    "not": np.invert, "is_finite": np.isfinite, "sin": np.sin, "cos": np.cos, "exp": np.exp,
-    "log": np.log, "rem": np.fmod, "div": lambda a, b: np.trunc(a / b) if a.dtype.kind in "iu" else a / b,
-}  # fmt: skip
-UNFOLDED = (
-    "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "exp2",
-    "expm1", "log1p", "logistic", "pow", "rsqrt", "cbrt", "erf", "erfc", "ceil", "clamp", "shift_left",
-    "shift_right_logical", "shift_right_arithmetic",
-)  # fmt: skip
-SCALAR_OPERATIONS = {
-    name: getattr(lax, f"bitwise_{name}" if name in ("and", "or", "xor", "not") else name)
-    for name in (*FOLDABLE, *UNFOLDED)
-} | {"select": lax.select}
-_COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
-_BOOLEAN = {"eq", "ne", "lt", "le", "gt", "ge", "is_finite"}
+_COMMUTATIVE = {"add", "mul", "product", "max", "min", "and", "or", "xor", "eq", "ne"}
+_COMPARISONS = {"eq", "ne", "lt", "le"}
+_MOST_OPERATIONS = 400_000
 
 
 class Graph:
-    def __init__(self, max_operations: int) -> None:
+    """`mask` is true in the lanes that need what is being built. `operations` and `loops` count it."""
+
+    def __init__(self, *, single_lane: bool = False) -> None:
+        self.single_lane = single_lane
+        self.orders = itertools.count()
+        self.operations = self.loops = 0
         self._known: dict[Any, Node] = {}
-        self.operations, self._max_operations = 0, max_operations
+        self.mask = self.constant(True, BOOL)
 
-    def _node(self, kind: str, args: Sequence[Node], detail: Any, dtype: Any) -> Node:
-        key = kind, *args, detail, dtype
-        if key not in self._known:
-            self._known[key] = Node(kind, args, detail, dtype)
-            self.operations += kind != "entry"
-            if self.operations > self._max_operations:
-                raise Unsuitable("it has too many scalar operations to compile quickly")
-        return self._known[key]
-
-    def constant(self, number: Any, dtype: Any) -> Node:
-        number = np.asarray(number).astype(dtype)[()]
-        key = number.tobytes(), np.dtype(dtype)
-        if key not in self._known:
-            self._known[key] = Node("constant", (), number, np.dtype(dtype))
-        return self._known[key]
-
-    def placeholder(self, shape: tuple[int, ...], dtype: Any, depth: int, varying: bool) -> Node:
-        node = Node("placeholder", (), None, dtype, shape)
-        node.depth, node.varying = depth, varying
+    def _shared(self, op: str, args: tuple[Node, ...], detail: Any, dtype: Any) -> Node:
+        key = op, args, detail, dtype
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = Node(self, op, args, detail, dtype, None)
+            if dtype.kind in "iu":
+                node.bounds = bounds_of(op, args, dtype)
+            self.operations += 1
+            if self.operations > _MOST_OPERATIONS:
+                raise Unsuitable(f"it has more than {_MOST_OPERATIONS:,} operations")
         return node
 
-    def apply(self, name: str, *args: Node) -> Node:
-        dtype = np.dtype(bool) if name in _BOOLEAN else args[1 if name == "select" else 0].dtype
-        if name in FOLDABLE and all(arg.kind == "constant" for arg in args):
+    def constant(self, number: Any, dtype: Any) -> Node:
+        dtype = np.dtype(dtype)
+        if type(number) is not dtype.type:
             with np.errstate(all="ignore"):
-                return self.constant(FOLDABLE[name](*(arg.detail for arg in args)), dtype)
-        if name in _COMMUTATIVE:
-            args = tuple(sorted(args, key=lambda arg: (arg.kind == "constant", arg.order)))
-        return self._simplified(name, *args) or self._node("scalar", args, name, dtype)
+                number = np.asarray(number).astype(dtype)[()]
+        key = number.tobytes(), dtype
+        if key not in self._known:
+            node = self._known[key] = Node(self, "constant", (), number, dtype, None)
+            node.bounds = (int(number), int(number)) if dtype.kind in "iu" else None
+        return self._known[key]
 
-    def _simplified(self, name: str, first: Node, *rest: Node) -> Node | None:
-        if name == "neg" and first.kind == "scalar" and first.detail == "neg":
-            return first.args[0]
-        if not rest:
-            return None
-        second = rest[0]
-        if name == "select":
-            if first.kind == "constant":
-                return second if first.detail else rest[1]
-            if second.kind == "scalar" and second.detail == "select" and second.args[2] is rest[1]:
-                return self.apply("select", self.apply("and", first, second.args[0]), *second.args[1:])
-            return second if second is rest[1] else None
-        if name in ("add", "sub", "or") and second.equals(0) or name in ("mul", "div") and second.equals(1):
-            return first
-        if name in ("mul", "and") and second.equals(0):
-            return second
-        if name in ("and", "or") and second.dtype == bool and second.equals(1):
-            return first if name == "and" else second
-        if name == "mul" and second.equals(-1):
-            return self.apply("neg", first)
-        if name == "add" and second.kind == "scalar" and second.detail == "neg":
-            return self.apply("sub", first, second.args[0])
-        if name == "sub" and first.equals(0):
-            return self.apply("neg", second)
-        if name == "div" and first.equals(0):
-            return first
-        if name == "div" and first.dtype.kind == "f" and not first.equals(1) and second.depth < first.depth:
-            # The reciprocal leaves the loop, and a product is far cheaper than a quotient.
-            return self.apply("mul", first, self.apply("div", self.constant(1, first.dtype), second))
-        return None
+    def dropped(self, dtype: np.dtype) -> Node:
+        """A product with a constant zero. It reads as zero, and vanishes from any sum."""
+        if dtype not in self._known:
+            is_float = dtype.kind == "f"
+            zero = Node(self, "constant", (), dtype.type(0), dtype, None)
+            self._known[dtype] = zero if is_float else self.constant(0, dtype)
+        return self._known[dtype]
 
-    def convert(self, node: Node, dtype: Any) -> Node:
-        if node.kind == "constant":
-            return self.constant(node.detail, dtype)
-        return node if node.dtype == dtype else self._node("scalar", (node,), "convert", np.dtype(dtype))
+    def apply(self, op: str, *args: Node) -> Node:
+        if op in _COMMUTATIVE:
+            a, b = args
+            if (a.op == "constant", a.order) > (b.op == "constant", b.order):
+                args = b, a
+        node = simplified(op, *args)
+        return (
+            self._shared(op, args, None, BOOL if op in _COMPARISONS else args[-1].dtype)
+            if node is None
+            else node
+        )
 
-    def entries(self, value: Value) -> np.ndarray:
-        if isinstance(value, np.ndarray):
-            return value
-        nodes = np.empty(value.shape, object)
-        for i in np.ndindex(value.shape):
-            if value.kind == "array":
-                nodes[i] = self.constant(value.detail[i], value.dtype)
-            else:
-                nodes[i] = self._node("entry", (value,), i, value.dtype) if i else value
-        return nodes
+    def cast(self, op: str, node: Node, dtype: Any) -> Node:
+        dtype = np.dtype(dtype)
+        if node.dtype == dtype:
+            return node
+        if not node.is_constant:
+            return node.apply("ne", 0) if dtype == BOOL else self._shared(op, (node,), None, dtype)
+        if node.dtype.kind == "f" and node is self.dropped(node.dtype):
+            return self.dropped(dtype)
+        return self.constant(
+            converted(node.detail, dtype) if op == "convert" else node.detail.view(dtype), dtype
+        )
 
-    def whole(self, value: Value, dtype: Any) -> Node:
-        if isinstance(value, Node):
-            return value
-        nodes: list[Node] = list(value.flat)
-        if value.ndim == 0:
-            return nodes[0]
-        if all(node.kind == "constant" for node in nodes):
-            numbers = np.array([node.detail for node in nodes], dtype).reshape(value.shape)
-            return Node("array", (), numbers, dtype, value.shape)
-        source = nodes[0].args[0] if nodes[0].kind == "entry" else None
-        if source is not None and source.shape == value.shape and (self.entries(source) == value).all():
-            return source
-        key = "stack", *nodes, value.shape
-        return self._known.setdefault(key, Node("stack", nodes, None, dtype, value.shape))
+    def library(self, name: str, *args: Node) -> Node:
+        return self._shared("library", args, name, args[0].dtype)
 
+    def input(self, position: int, dtype: np.dtype, size: int) -> Node:
+        return Node(self, "input", (), position, dtype, size)
 
-def is_constant(value: Value) -> bool:
-    if isinstance(value, Node):
-        return value.kind in ("constant", "array")
-    return all(node.kind == "constant" for node in value.flat)
+    def table(self, numbers: np.ndarray) -> Node:
+        numbers = np.ascontiguousarray(numbers).ravel()
+        key = "table", numbers.tobytes(), numbers.dtype
+        return self._known.setdefault(key, Node(self, "table", (), numbers, numbers.dtype, numbers.size))
 
+    def empty(self, dtype: np.dtype, size: int, contents: Sequence[Node] = ()) -> Node:
+        """It stays in the loops in which its future `contents` change, so that it is filled in one place."""
+        node = Node(self, "empty", (), None, dtype, size)
+        for entry in contents:
+            node.loops |= entry.loops
+        return node
 
-def numbers(graph: Graph, value: Value, dtype: Any) -> np.ndarray:
-    """The numbers in a constant value."""
-    return np.asarray(graph.whole(value, dtype).detail)
+    def _inside(self, array: Node, index: Node | int) -> Node:
+        """Every access passes through here, so none is out of bounds. A clip that cannot act drops out."""
+        assert array.size
+        return (index if isinstance(index, Node) else self.constant(index, INDEX)).clip(0, array.size - 1)
 
+    def load(self, array: Node, index: Node | int) -> Node:
+        index = self._inside(array, index)
+        if array.op == "table" and index.is_constant:
+            return self.constant(array.detail[index.detail], array.dtype)
+        return self._shared("load", (array, index), None, array.dtype)
 
-def flatten(values: Sequence[Value]) -> list[Node]:
-    return [node for value in values for node in ([value] if isinstance(value, Node) else value.flat)]
+    def store(self, array: Node, index: Node | int, value: Node) -> Node:
+        self.operations += 1
+        return Node(self, "store", (array, self._inside(array, index), value), None, array.dtype, array.size)
 
+    @contextlib.contextmanager
+    def masked(self, mask: Node) -> Iterator[None]:
+        outer, self.mask = self.mask, mask
+        try:
+            yield
+        finally:
+            self.mask = outer
 
-def refill(template: Sequence[Value], nodes: Sequence[Node]) -> list[Value]:
-    """The inverse of `flatten`."""
-    remaining = iter(nodes)
-    take = lambda like: np.array([next(remaining) for _ in like.flat], object).reshape(like.shape)
-    return [next(remaining) if isinstance(like, Node) else take(like) for like in template]
+    def repeat(
+        self, length: int, first: Sequence[Node], body: Callable[[Node, list[Node]], Sequence[Node]]
+    ) -> list[Node]:
+        """Apply `body(counter, values)` `length` times."""
+        if length <= 1:
+            return list(body(self.constant(0, INDEX), list(first)) if length else first)
+        region = self._open(first)
+        region.length = length
+        region.counter = Node(self, "counter", (), region, INDEX, None)
+        region.counter.loops, region.counter.bounds = region.bit, (0, length - 1)
+        region.after = list(body(region.counter, region.before))
+        return self._close("repeat", region, first)
+
+    def while_any(self, first: Sequence[Node], body: Callable[[list[Node]], Sequence[Node]]) -> list[Node]:
+        """Apply `body(values)` as long as the first value is true in any lane."""
+        region = self._open(first)
+        region.after = list(body(region.before))
+        return self._close("while", region, first)
+
+    def when(self, condition: Node, values: Sequence[Node], *, is_rare: bool = False) -> list[Node]:
+        """`values` in the lanes where `condition` holds. If there is none, the work that only they need is skipped."""
+        if condition.is_constant:
+            return list(values)
+        return self._close("when", Region(0, [], list(values), is_rare=is_rare), [condition])
+
+    def _open(self, first: Sequence[Node]) -> Region:
+        self.loops += 1
+        region = Region(1 << self.loops, [], [])
+        for i, like in enumerate(first):
+            region.before.append(Node(self, "carried", (), (region, i), like.dtype, like.size))
+            region.before[-1].loops = region.bit
+        return region
+
+    def _close(self, op: str, region: Region, args: Sequence[Node]) -> list[Node]:
+        node = Node(self, op, tuple(args), region, None, None)
+        for value in region.after:
+            node.loops |= value.loops & ~region.bit
+
+        def result(i: int, value: Node) -> Node:
+            if op == "when" and value.is_constant:
+                return value
+            if op != "when" and value is region.before[i]:
+                return args[i]
+            return Node(self, "result", (node,), i, value.dtype, value.size)
+
+        return [result(i, value) for i, value in enumerate(region.after)]

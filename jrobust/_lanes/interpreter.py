@@ -1,6 +1,8 @@
-"""Reads a jaxpr into the graph. Inside loops, small arrays become their entries; the rest stays as it is."""
+"""Reads a jaxpr into the graph. A primitive is translated only if all its parameters are understood."""
 
+import collections
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,244 +10,192 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .emitter import Loop
-from .expansions import EXPANSIONS, solve_linear
-from .graph import Graph, Node, Unsuitable, Value, flatten, is_constant, numbers, refill
-from .hints import is_vector_arithmetic
-from .rules import apply_rule, choose, each
+from . import control
+from .elementwise import PROMOTING, SCALAR_RULES, each
+from .expansions import EXPANSIONS
+from .graph import Graph
+from .indexing import INDEXING_RULES, scatter
+from .node import Node, Unsuitable
+from .products import dot_general
+from .reductions import REDUCTION_RULES
+from .tensor import SMALL, Tensor, literal, scalar, stored
+from .views import VIEW_RULES
 
+_RULES = VIEW_RULES | INDEXING_RULES | REDUCTION_RULES | {"dot_general": dot_general}
+# These run the jaxpr under the given name. Their other parameters concern derivatives, batching or devices.
 _CALLS = {
     "jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr",
-    "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call",
 }  # fmt: skip
-_VECTOR_OPERATIONS = {"add": "add", "add_any": "add", "sub": "sub", "mul": "mul"}
-# Measured limits, past which compiling costs more than the entry-wise code saves.
-_MAX_OPERATIONS, _MAX_UNROLLED, _MAX_PRODUCTS, _MAX_INTERRUPTIONS = 120_000, 7_000, 20_000, 60
-_MAX_AXIS, _MAX_ENTRIES, _MAX_TRIPS, _MAX_CARRIED = 160, 4096, 16, 640
-_MAX_UNROLLED_STANDALONE = 300
+_IDENTITIES = {"stop_gradient", "copy", "optimization_barrier", "name", "device_put", "nonbatchable"}
+_SCATTERS = {
+    "scatter",
+    *(f"scatter{dash}{op}" for dash in "-_" for op in ("add", "sub", "mul", "min", "max")),
+}
+# Parameters that cannot change a result on a CPU, or whose effect shows in the result's type.
+_HINTS = {
+    "sharding", "out_sharding", "weak_type", "precision", "preferred_element_type", "out_dtype",
+    "unique_indices", "indices_are_sorted",
+}  # fmt: skip
+_TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 
 
-def _is_small(aval: Any) -> bool:
-    is_real = isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biuf"
-    return is_real and aval.size <= _MAX_ENTRIES and max(aval.shape, default=0) <= _MAX_AXIS
+def read_program(jaxpr: Any, *, single_lane: bool) -> list[Node]:
+    """An array for each of the jaxpr's results, in terms of an `input` for each of its arguments."""
+    graph = Graph(single_lane=single_lane)
+    used = _uses(jaxpr.jaxpr)
+    arguments: list[Any] = [
+        stored(graph.input(i, _checked(var.aval, "an argument"), var.aval.size), var.aval.shape)
+        if var in used
+        else None
+        for i, var in enumerate(jaxpr.jaxpr.invars)
+    ]
+    return [tensor.array() for tensor in _run(graph, jaxpr, arguments)]
 
 
-def _is_vector(value: Value) -> bool:
-    return isinstance(value, Node) and value.kind in ("vector", "result") and value.shape != ()
+def _checked(aval: Any, name: str) -> np.dtype:
+    dtype = getattr(aval, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype not in _TYPES:
+        raise Unsuitable(f"it uses {name} of the type {aval.str_short()}")
+    return dtype
 
 
-class Interpreter:
-    """With `standalone`, it takes apart what lies outside the loops too, and keeps the program short."""
+def _uses(jaxpr: Any) -> collections.Counter[Any]:
+    """How often each variable is read on the way to a result."""
+    uses = collections.Counter(var for var in jaxpr.outvars if not isinstance(var, Literal))
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(var in uses for var in equation.outvars):
+            uses.update(var for var in equation.invars if not isinstance(var, Literal))
+    return uses
 
-    def __init__(self, *, standalone: bool = False) -> None:
-        self.graph, self.depth, self._interruptions = Graph(_MAX_OPERATIONS), int(standalone), 0
-        self._standalone, self._vector_depth = standalone, -1
-        self._max_unrolled = _MAX_UNROLLED_STANDALONE if standalone else _MAX_UNROLLED
 
-    def run(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
-        values |= {var: self._literal(const, var.aval) for var, const in zip(jaxpr.constvars, consts)}
-        read = lambda var: self._literal(var.val, var.aval) if isinstance(var, Literal) else values[var]
-        for equation in jaxpr.eqns:
-            values.update(zip(equation.outvars, self._equation(equation, [read(v) for v in equation.invars])))
-        return [read(var) for var in jaxpr.outvars]
+def _run(graph: Graph, closed: Any, arguments: Sequence[Tensor]) -> list[Tensor]:
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    uses, values = _uses(jaxpr), dict(zip(jaxpr.invars, arguments, strict=True))
 
-    def _literal(self, constant: Any, aval: Any) -> Node:
-        if not isinstance(aval.dtype, np.dtype):
-            return Node("opaque", (), constant, aval.dtype, aval.shape)
-        if aval.shape == ():
-            return self.graph.constant(constant, aval.dtype)
-        return Node("array", (), np.asarray(constant, aval.dtype), aval.dtype, aval.shape)
+    def constant(value: Any, aval: Any) -> Tensor:
+        return literal(graph, np.asarray(value, _checked(aval, "a constant")))
 
-    def _equation(self, equation: Any, values: list[Value]) -> Sequence[Value]:
-        name = equation.primitive.name
-        if name in _CALLS:
-            return self.run(equation.params[_CALLS[name]], values)
-        if name == "cond" and (platforms := equation.params.get("branches_platforms")):
-            on_cpu = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
-            return self.run(equation.params["branches"][on_cpu], values[1:])
-        if name == "pure_callback":  # Lanes take both sides of a branch, and the call may be on one only.
-            raise Unsuitable("it calls back to Python")
-        if name == "scan":
-            return self._scan(equation, values)
-        if name == "while":
-            return self._while(equation, values)
-        if self._stays_whole(equation, values):
-            operands = [self.graph.whole(v, var.aval.dtype) for v, var in zip(values, equation.invars)]
-            aval = equation.outvars[0].aval
-            return [Node("vector", operands, _VECTOR_OPERATIONS[name], aval.dtype, aval.shape)]
-        small = all(_is_small(var.aval) for var in (*equation.invars, *equation.outvars))
-        if small and equation.outvars and (self.depth or all(map(is_constant, values))):
-            results = self._entrywise(equation, [self.graph.entries(value) for value in values])
-            if results is not None:
-                return results
-        return self._whole_call(equation, values)
+    values |= {
+        var: constant(value, var.aval) for var, value in zip(jaxpr.constvars, constants) if var in uses
+    }
+    read = lambda var: constant(var.val, var.aval) if isinstance(var, Literal) else values[var]
+    for equation in jaxpr.eqns:
+        if equation.effects or any(var in uses for var in equation.outvars):
+            results = _equation(graph, equation, [read(var) for var in equation.invars])
+            for var, result in zip(equation.outvars, results, strict=True):
+                values[var] = result.settled() if result.size > SMALL and uses[var] > 1 else result
+    return [read(var) for var in jaxpr.outvars]
 
-    def _stays_whole(self, equation: Any, values: list[Value]) -> bool:
-        if equation.primitive.name not in _VECTOR_OPERATIONS or not equation.outvars[0].aval.shape:
-            return False
-        aval = equation.outvars[0].aval
-        is_plain = all(
-            v.aval.shape in ((), aval.shape) and v.aval.dtype == aval.dtype for v in equation.invars
-        )
-        follows = self.depth == self._vector_depth or any(map(_is_vector, values))
-        return is_plain and follows and is_vector_arithmetic(equation)
 
-    def _entrywise(self, equation: Any, arrays: list[np.ndarray]) -> Sequence[Value] | None:
-        name, graph = equation.primitive.name, self.graph
-        expansion = EXPANSIONS.get((name, equation.outvars[0].aval.dtype.name))
-        if expansion is not None and not self._standalone and not all(map(is_constant, arrays)):
-            jaxpr = _traced(expansion, *(var.aval.dtype for var in equation.invars))
-            arrays = list(np.broadcast_arrays(*arrays))
-            rows = [flatten(self.run(jaxpr, nodes)) for nodes in zip(*(array.flat for array in arrays))]
-            return [refill(arrays[:1], [row[i] for row in rows])[0] for i in range(len(equation.outvars))]
-        if name == "cond":
-            branches = [self.run(branch, arrays[1:]) for branch in equation.params["branches"]]
-            return [choose(graph, arrays[0], list(map(graph.entries, cases))) for cases in zip(*branches)]
-        if name == "custom_linear_solve":
-            return self._linear_solve(equation, arrays)
-        if name == "dot_general" and arrays[0].size * arrays[1].size > 0:
-            summed = np.prod([arrays[0].shape[axis] for axis in equation.params["dimension_numbers"][0][0]])
-            if equation.outvars[0].aval.size * summed > _MAX_PRODUCTS:
-                raise Unsuitable("its matrix products are large")
-        return apply_rule(graph, equation, arrays)
+def _equation(graph: Graph, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
+    name, params = equation.primitive.name, equation.params
+    run, avals = functools.partial(_run, graph), [var.aval for var in equation.outvars]
+    if name in _CALLS:
+        return run(params[_CALLS[name]], operands)
+    for aval in avals:
+        _checked(aval, f"`{name}` with a result")
+    if name in _IDENTITIES:
+        return operands
+    if name in SCALAR_RULES:
+        rule = SCALAR_RULES[name]
+        if name in PROMOTING:
+            operands = [_as_type(operand, avals[0].dtype) for operand in operands]
+        return [each(functools.partial(rule, **_understood(name, params, rule)), avals[0], *operands)]
+    if name in _RULES:
+        return _RULES[name](graph, avals, *operands, **_understood(name, params, _RULES[name]))
+    if name in EXPANSIONS:
+        understood = tuple(_understood(name, params, EXPANSIONS[name]).items())
+        return run(_expansion(name, tuple((a.shape, a.dtype) for a in operands), understood), operands)
+    if name in _SCATTERS:
+        return [_scatter(run, *operands, **_understood(name, params, _scatter))]
+    match name:
+        case "scan":
+            shape = {key: params[key] for key in ("jaxpr", "length", "reverse")}
+            return control.scan(run, graph, avals, *operands, **shape)
+        case "while" if params["cond_jaxpr"].out_avals[0].shape == ():
+            return control.while_loop(run, graph, *operands, **_understood(name, params, control.while_loop))
+        case "while":
+            return run(_in_step(equation), operands)
+        case "cond":
+            return control.cond(run, graph, *operands, branches=params["branches"])
+        case "platform_index":
+            on_cpu = [names is None or "cpu" in names for names in params["platforms"]].index(True)
+            return [scalar(graph.constant(on_cpu, avals[0].dtype))]
+        case "custom_linear_solve":
+            start, lengths = sum(params["const_lengths"][:2]), params["const_lengths"]
+            constants = operands[start : start + lengths.solve]
+            return run(params["jaxprs"].solve, [*constants, *operands[sum(lengths) :]])
+        case "unvmap_any" | "unvmap_all" | "unvmap_max":
+            reduction = {"unvmap_any": "reduce_or", "unvmap_all": "reduce_and", "unvmap_max": "reduce_max"}[
+                name
+            ]
+            return _RULES[reduction](graph, avals, *operands, axes=range(len(operands[0].shape)))
+        case "jrobust_call" if params["program"].is_native and not any(params["batched"]):
+            return run(params["program"].jaxpr, operands)
+    raise Unsuitable(f"it uses `{name}`")
 
-    def _linear_solve(self, equation: Any, arrays: list[np.ndarray]) -> list[Value] | None:
-        """Read the matrix off its action on unit vectors, and eliminate."""
-        lengths, matvec = equation.params["const_lengths"], equation.params["jaxprs"].matvec
-        b, dtype = arrays[-1], equation.outvars[0].aval.dtype
-        if len(arrays) != sum(lengths) + 1 or len(equation.outvars) != 1 or not 0 < b.size <= _MAX_AXIS:
-            return None
-        columns = []
-        for unit in np.eye(b.size):
-            vector = each(lambda number: self.graph.constant(number, dtype), unit.reshape(b.shape))
-            columns.append(self.graph.entries(self.run(matvec, [*arrays[: lengths.matvec], vector])[0]).flat)
-        return refill([b], solve_linear(self.graph, [list(row) for row in zip(*columns, b.flat)]))
 
-    def _whole_call(self, equation: Any, values: list[Value]) -> list[Node]:
-        primitive = equation.primitive
-
-        def call(*arrays: Any) -> Sequence[Any]:
-            results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-            return results if primitive.multiple_results else [results]
-
-        if self._standalone and all(map(is_constant, values)):
-            with jax.ensure_compile_time_eval():
-                results = call(
-                    *(numbers(self.graph, v, var.aval.dtype) for v, var in zip(values, equation.invars))
-                )
-            return [self._literal(result, var.aval) for result, var in zip(results, equation.outvars)]
-        node = Node(
-            "call",
-            [self.graph.whole(v, var.aval.dtype) for v, var in zip(values, equation.invars)],
-            call,
-            None,
-        )
-        if primitive.name == "unvmap_any":  # One answer for all lanes, so that a branch on it can be skipped.
-            node.varying = False
-        # Results that nothing uses, such as the LU factors behind a solve, interrupt nothing.
-        if primitive.name not in ("lu", "platform_index"):
-            self._note_interruption(node)
-        return [
-            Node("result", (node,), i, v.aval.dtype, v.aval.shape) for i, v in enumerate(equation.outvars)
-        ]
-
-    def _note_interruption(self, node: Node) -> None:
-        """A whole call or a loop that cannot leave the current loop cuts its kernel in two."""
-        self._interruptions += node.depth == self.depth > 0
-        if self._interruptions > _MAX_INTERRUPTIONS:
-            raise Unsuitable("too much of it has no scalar form")
-
-    def _spread(self, values: Sequence[Value], variables: Sequence[Any], whole: bool = False) -> list[Value]:
-        """Small arrays as their entries and the others whole, which is how loops carry them."""
-        return [
-            self.graph.entries(value)
-            if _is_small(var.aval) and not whole
-            else self.graph.whole(value, var.aval.dtype)
-            for value, var in zip(values, variables, strict=True)
-        ]
-
-    def _enter_loop(self, carried: Sequence[Value]) -> list[Node]:
-        if len(flatten(carried)) > _MAX_CARRIED:
-            raise Unsuitable("a loop carries too many numbers")
-        self.depth += 1
-        return [self.graph.placeholder(node.shape, node.dtype, self.depth, True) for node in flatten(carried)]
-
-    def _leave_loop(self, loop: Loop, operands: Sequence[Node], results: Sequence[Any]) -> list[Node]:
-        self.depth -= 1
-        node = Node("loop", [*operands, *loop.invariants(self.depth)], loop, None)
-        node.varying = True
-        self._note_interruption(node)
-        return [Node("result", (node,), i, like.dtype, like.shape) for i, like in enumerate(results)]
-
-    def _scan(self, equation: Any, values: list[Value]) -> Sequence[Value]:
-        body, length, reverse = (equation.params[name] for name in ("jaxpr", "length", "reverse"))
-        # JAX versions describe the groups of operands differently, but the ranks always tell them apart.
-        stacked = lambda outer, inner: sum(v.aval.ndim > a.ndim for v, a in zip(outer, inner, strict=True))
-        n_xs, n_ys = stacked(equation.invars, body.in_avals), stacked(equation.outvars, body.out_avals)
-        n_carry, first_x = len(equation.outvars) - n_ys, len(values) - n_xs
-        consts, carry, xs = values[: first_x - n_carry], values[first_x - n_carry : first_x], values[first_x:]
-        y_avals = [var.aval for var in equation.outvars[n_carry:]]
-
-        small = all(_is_small(var.aval) for var in (*equation.invars[first_x:], *equation.outvars[n_carry:]))
-        if self.depth and small and 0 < length <= _MAX_TRIPS:
-            unrolled = self._unrolled(body, consts, carry, xs, range(length)[:: -1 if reverse else 1])
-            if unrolled is not None:
-                return unrolled
-
-        as_vectors = not self._standalone and any(map(is_vector_arithmetic, body.jaxpr.eqns))
-        carry = self._spread(carry, equation.outvars[:n_carry], as_vectors)
-        xs = [self.graph.whole(x, var.aval.dtype) for x, var in zip(xs, equation.invars[first_x:])]
-        before = self._enter_loop(carry)
-        rows = [self.graph.placeholder(x.shape[1:], x.dtype, self.depth, x.varying) for x in xs]
-        outer, self._vector_depth = self._vector_depth, self.depth if as_vectors else -1
-        results = self.run(body, [*consts, *refill(carry, before), *rows])
-        self._vector_depth = outer
-        after = flatten(self._spread(results[:n_carry], equation.outvars[:n_carry], as_vectors))
-        ys = [self.graph.whole(y, aval.dtype) for y, aval in zip(results[n_carry:], y_avals)]
-        loop = Loop(before, after, rows, ys, length, reverse)
-        nodes = self._leave_loop(loop, [*flatten(carry), *xs], [*before, *y_avals])
-        return [*refill(carry, nodes), *nodes[len(before) :]]
-
-    def _unrolled(
-        self, body: Any, consts: list[Value], carry: list[Value], xs: list[Value], order: range
-    ) -> list[Value] | None:
-        n_carry, rows, start = len(carry), {}, self.graph.operations
-        interruptions = self._interruptions
-        for i in order:
-            results = self.run(body, [*consts, *carry, *(self.graph.entries(x)[i, ...] for x in xs)])
-            carry, rows[i] = results[:n_carry], [self.graph.entries(y) for y in results[n_carry:]]
-            if len(order) > 1 and self._interruptions > interruptions:
-                self._interruptions = interruptions
-                return None
-            if len(rows) == 2 and (self.graph.operations - start) * len(order) > 2 * self._max_unrolled:
-                return None
-        return [*carry, *(np.stack(column) for column in zip(*(rows[i] for i in sorted(rows))))]
-
-    def _while(self, equation: Any, values: list[Value]) -> Sequence[Value]:
-        """Loop while any lane goes on, and hold the lanes that have finished."""
-        params = equation.params
-        n_cond, n_consts = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        goes_on = lambda carry: flatten(self.run(params["cond_jaxpr"], [*values[:n_cond], *carry]))
-        carry = self._spread(values[n_consts:], equation.outvars)
-        first = [*goes_on(carry), *flatten(carry)]
-        active, *before = self._enter_loop(first)
-        moved = self.run(params["body_jaxpr"], [*values[n_cond:n_consts], *refill(carry, before)])
-        after = [
-            self._hold(active, new, old)
-            for new, old in zip(flatten(self._spread(moved, equation.outvars)), before)
-        ]
-        loop = Loop([active, *before], [*goes_on(refill(carry, after)), *after])
-        return refill(carry, self._leave_loop(loop, first, first)[1:])
-
-    def _hold(self, active: Node, new: Node, old: Node) -> Node:
-        if new is old or (new.shape == () and isinstance(new.dtype, np.dtype)):
-            return self.graph.apply("select", active, new, old)
-        call = Node("call", (active, new, old), lambda *operands: [jax.lax.select(*operands)], None)
-        return Node("result", (call,), 0, new.dtype, new.shape)
+def _as_type(tensor: Tensor, dtype: np.dtype) -> Tensor:
+    if tensor.dtype == dtype:
+        return tensor
+    return each(lambda a: a.astype(dtype), jax.ShapeDtypeStruct(tensor.shape, dtype), tensor)
 
 
 @functools.cache
-def _traced(expansion: Callable[..., object], *dtypes: np.dtype) -> Any:
-    return jax.make_jaxpr(expansion)(*(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes))
+def _keywords(rule: Callable[..., Any]) -> set[str]:
+    return {p.name for p in inspect.signature(rule).parameters.values() if p.kind == p.KEYWORD_ONLY}
+
+
+def _understood(name: str, params: dict[str, Any], rule: Callable[..., Any]) -> dict[str, Any]:
+    """The parameters that `rule` takes. Any other must be a hint, or not be set."""
+    known = _keywords(rule)
+    for key, value in params.items():
+        if key not in known and key not in _HINTS and value is not None:
+            raise Unsuitable(f"it uses `{name}` with `{key}={value}`")
+    return {key: value for key, value in params.items() if key in known}
+
+
+@functools.lru_cache(256)
+def _expansion(name: str, types: tuple[Any, ...], params: tuple[Any, ...]) -> Any:
+    operands = [jax.ShapeDtypeStruct(*each_type) for each_type in types]
+    with jax.numpy_rank_promotion("allow"):
+        return jax.make_jaxpr(functools.partial(EXPANSIONS[name], **dict(params)))(*operands)
+
+
+def _scatter(
+    run: control.Run,
+    *operands: Tensor,
+    update_jaxpr: Any,
+    update_consts: Any,
+    dimension_numbers: Any,
+    mode: Any,
+) -> Tensor:
+    def combine(old: Node, new: Node) -> Node:
+        return new if update_jaxpr is None else run(update_jaxpr, [scalar(old), scalar(new)])[0][()]
+
+    if update_consts:
+        raise Unsuitable("it uses `scatter` with a function that closes over an array")
+    a, starts, new = operands
+    return scatter(a, starts, new, combine, dimension_numbers, mode)
+
+
+def _in_step(equation: Any) -> Any:
+    """A `while` that `vmap` has given a condition for each member, as one with a single condition."""
+    params, as_function = equation.params, jax.extend.core.jaxpr_as_fun
+    split, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def loop(*operands: Any) -> Any:
+        goes_on = lambda values: as_function(params["cond_jaxpr"])(*operands[:split], *values)[0]
+
+        def body(values: list[Any]) -> list[Any]:
+            active, after = (
+                goes_on(values),
+                as_function(params["body_jaxpr"])(*operands[split:start], *values),
+            )
+            spread = lambda a: jax.lax.broadcast_in_dim(active, a.shape, range(active.ndim))
+            return [jax.lax.select(spread(old), new, old) for new, old in zip(after, values)]
+
+        return jax.lax.while_loop(lambda values: goes_on(values).any(), body, list(operands[start:]))
+
+    return jax.make_jaxpr(loop)(*(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars))

@@ -1,6 +1,7 @@
-"""The two ways to run a batch: entry by entry in lanes, or as matrices under `jax.vmap`."""
+"""The two ways to run a batch: as native code in lanes, or as matrices under `jax.vmap`."""
 
-import logging
+import threading
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,16 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from .emitter import Emitter
-from .graph import Unsuitable
-from .interpreter import Interpreter
-from .one_function import loops_as_functions
+from .native import Compiled, call_compiled
+from .node import Unsuitable
 
-logger = logging.getLogger("jrobust")
+_reported: set[str] = set()
+_reporting = threading.Lock()
+
+
+def lanes_of(args: Sequence[Any], batched: Sequence[bool]) -> tuple[int, ...]:
+    """The shape of the batch, which is empty if there is none."""
+    return next(((arg.shape[0],) for arg, b in zip(args, batched) if b), ())
 
 
 def as_matrices(jaxpr: Any, args: Sequence[Array], batched: Sequence[bool]) -> list[Array]:
@@ -22,21 +27,25 @@ def as_matrices(jaxpr: Any, args: Sequence[Array], batched: Sequence[bool]) -> l
     return (jax.vmap(function, [0 if b else None for b in batched]) if any(batched) else function)(*args)
 
 
-def in_lanes(jaxpr: Any, args: Sequence[Array], batched: Sequence[bool]) -> list[Array]:
-    """As `as_matrices`, to which it falls back if the program is too large to take apart."""
-    lanes = next((len(arg) for arg, b in zip(args, batched) if b), 1)
-    interpreter = Interpreter()
-    inputs = [interpreter.graph.placeholder(a.shape, a.dtype, 0, b) for a, b in zip(jaxpr.in_avals, batched)]
-    try:
-        values = interpreter.run(jaxpr, inputs)
-    except Unsuitable as reason:
-        logger.info("Running as matrices, because %s.", reason)
-        return as_matrices(jaxpr, args, batched)
-    roots = [interpreter.graph.whole(value, aval.dtype) for value, aval in zip(values, jaxpr.out_avals)]
+def in_lanes(compiled: Compiled, jaxpr: Any, args: Sequence[Array], batched: Sequence[bool]) -> list[Array]:
+    lanes = lanes_of(args, batched)
+    results = [jax.ShapeDtypeStruct((*lanes, *aval.shape), aval.dtype) for aval in jaxpr.out_avals]
+    if lanes == (0,):
+        return [jnp.zeros_like(result) for result in results]
+    # The code never reads an argument that it could not, such as a random key, but the call needs its place.
+    args = [
+        arg if jnp.issubdtype(arg.dtype, jnp.number) or arg.dtype == bool else jnp.zeros(0) for arg in args
+    ]
+    return call_compiled(compiled, args, results, *lanes or (1,))
 
-    def run(*args: Array) -> list[Array]:
-        known = {node: jnp.moveaxis(arg, 0, -1) if node.varying else arg for node, arg in zip(inputs, args)}
-        return Emitter(lanes).evaluate(roots, known)
 
-    results = (loops_as_functions(run, args) if lanes == 1 else run)(*args)
-    return [jnp.moveaxis(result, -1, 0) if any(batched) else result[..., 0] for result in results]
+def report_fallback(reason: Unsuitable) -> None:
+    with _reporting:
+        is_new = str(reason) not in _reported
+        _reported.add(str(reason))
+    if is_new:
+        warnings.warn(
+            f"This model runs as matrices, which is right but slower than native code, because {reason}. Write "
+            "it without that, or pass `layout='matrix'` to accept this.",
+            stacklevel=1,
+        )

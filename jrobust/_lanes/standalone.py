@@ -1,40 +1,33 @@
 """Compile a small function so that calling it from Python costs as little as possible.
 
-Each call of an XLA program pays for every argument, result and thunk, and for every operation in the body of
-a reduction, which is what the lanes' kernels are made of. So here all arguments travel as one vector, and all
-results as another, and the program is one function of plain scalar operations.
+The call goes straight to the machine code, without XLA. All arguments travel as one vector, and all results as
+another.
 """
 
+import ctypes
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from .._results import is_traced
-from .emitter import Emitter
-from .graph import Unsuitable
-from .interpreter import Interpreter
-from .one_function import as_function, is_self_contained
+from .library import library, shared
+from .native import compile_program, is_available
+from .node import Unsuitable
 
 T = TypeVar("T")
-# XLA's fusion would repeat shared work, and LLVM's alias analysis is quadratic in the length of the function.
-_UNFUSED = {
-    "xla_disable_hlo_passes": "fusion,fusion-wrapper",
-    "xla_llvm_enable_alias_scope_metadata": False,
-    "xla_llvm_enable_noalias_metadata": False,
-}
-_MOST_OPTIMISED, _MOST_OPERATIONS = 4_000, 20_000
+_Run = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
 
 
 class Standalone(Generic[T]):
-    """`function`, for concrete arguments like `examples`. Its results are NumPy arrays.
+    """`function`, for concrete arguments like `examples`. Its results are read-only NumPy arrays.
 
     Raises:
-        Unsuitable: If it cannot be one function of scalars on a CPU.
+        Unsuitable: If it cannot be native code.
     """
 
     _structure: Any
@@ -50,12 +43,31 @@ class Standalone(Generic[T]):
             self._split = _splitter(results)
             return jnp.concatenate([result.ravel().astype(dtype) for result in results])
 
-        vector = np.zeros(sum(leaf.size for leaf in leaves), dtype)
-        self._program, self._dtype = _compile(jax.make_jaxpr(on_vectors)(vector), vector), dtype
+        self._arguments = np.zeros(sum(leaf.size for leaf in leaves), dtype)
+        jaxpr = jax.make_jaxpr(on_vectors)(self._arguments)
+        if jax.default_backend() != "cpu" or is_traced(jaxpr.consts) or not is_available():
+            raise Unsuitable("it is not a pure function on a CPU")
+        compiled = compile_program(jaxpr, [False])
+        self._results = np.zeros(jaxpr.out_avals[0].shape, dtype)
+        self._buffers = (
+            self._arguments,
+            *compiled.tables,
+            self._results,
+            np.zeros(compiled.scratch_bytes, np.uint8),
+        )
+        self._addresses = (ctypes.c_void_p * len(self._buffers))(*(a.ctypes.data for a in self._buffers))
+        self._code = library().load(compiled.key)
+        self._run, self._interrupts = _Run(self._code.address), ctypes.addressof(shared)
+        self._lock = threading.Lock()
 
     def __call__(self, arrays: Sequence[Any]) -> tuple[T, np.ndarray]:
         """From arrays that hold the arguments' entries in order, to the results, and the vector of theirs."""
-        vector = np.asarray(self._program(np.concatenate(arrays, axis=None, dtype=self._dtype)))
+        with self._lock:
+            np.concatenate(arrays, axis=None, out=self._arguments)
+            if self._run(self._addresses, 1, self._interrupts):
+                raise KeyboardInterrupt
+            vector = self._results.copy()
+        vector.flags.writeable = False
         return self._structure.unflatten(self._split(vector)), vector
 
 
@@ -72,24 +84,3 @@ def _splitter(leaves: Sequence[Any]) -> Callable[[Any], list[Any]]:
         return parts
 
     return split
-
-
-def _compile(jaxpr: Any, vector: np.ndarray) -> Callable[[np.ndarray], Array]:
-    if jax.default_backend() != "cpu" or jaxpr.effects or is_traced(jaxpr.consts):
-        raise Unsuitable("it is not a pure function on a CPU")
-    interpreter = Interpreter(standalone=True)
-    graph = interpreter.graph
-    argument = graph.placeholder(vector.shape, vector.dtype, interpreter.depth, False)
-    result = graph.whole(interpreter.run(jaxpr, [argument])[0], vector.dtype)
-    if graph.operations > _MOST_OPERATIONS:
-        raise Unsuitable("it has too many scalar operations to compile quickly")
-    emitter = Emitter(1, kernels=False)
-    scalars = jax.make_jaxpr(lambda vector: emitter.evaluate([result], {argument: vector})[0][:, 0])(vector)
-    if not all(map(is_self_contained, scalars.eqns)):
-        raise Unsuitable("it calls a library")
-    options: Any = _UNFUSED | {"xla_backend_optimization_level": int(graph.operations <= _MOST_OPTIMISED)}
-    program = jax.jit(lambda vector: as_function(jaxpr_as_fun(scalars), [vector])[0])
-    try:
-        return program.lower(vector).compile(options)
-    except jax.errors.JaxRuntimeError as error:  # XLA does not promise to keep its options.
-        raise Unsuitable(f"XLA refused it: {error}") from error
