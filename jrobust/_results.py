@@ -107,6 +107,11 @@ def is_traced(*trees: Any) -> bool:
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))  # pyright: ignore
 
 
+def is_under_transformation(*trees: Any) -> bool:
+    """Under jit an operation gives a tracer even when no argument is one, as when a function closes over it."""
+    return is_traced(*trees) or is_traced(jax.lax.stop_gradient(np.float32(0)))
+
+
 def raise_on_failure(value: T, result: RESULTS, t_fail: ArrayLike | None = None, source: Any = None) -> T:
     """Return `value` if `result` is successful. Under a JAX transformation the error comes at run time.
 

@@ -16,16 +16,19 @@ from jaxtyping import Array, Float, Int
 from .._results import RESULTS
 from .error_norm import squared_error
 from .integrator import Integrator
-from .merson import Merson
 from .symmetric import diagonal
 from .system import Joint, Progress, System
-from .trees import where
+from .trees import larger, smaller, where
 
 _TERM = diffrax.ODETerm(lambda elapsed, y, system: system.rates(elapsed, y))
 # A pole shows as a run of shrinking steps, in which the state doubles in a tiny share of the time elapsed.
 _IMMINENT, _STEPS_TO_CONFIRM = 1e-5, 12
 # A share of the interval that is no simple fraction, so that a periodic forcing cannot hide between the stages.
 _FIRST_STEP = 0.381966
+# The next step is this share of the one that would just pass, and between these multiples of the last.
+_SAFETY, _FACTOR_MIN, _FACTOR_MAX = 0.85, 0.1, 5
+_HOPELESS = 1e7
+_STRETCH, _ROUNDING_OF_TIMES = 1.05, 1e-3
 
 
 class _Cursor(NamedTuple):
@@ -54,42 +57,51 @@ def cross(system: System, progress: Progress, integrator: Integrator, reverse: b
     return lax.stop_gradient(progress)._replace(y=y)
 
 
-def _step(system: _Equation, y: Joint, start: Array, end: Array) -> tuple[Joint, Joint]:
-    return Merson().step(_TERM, start * system.span, end * system.span, y, system, None, False)[:2]
+def _step(system: _Equation, y: Joint, start: Array, end: Array, integrator: Integrator) -> tuple[Joint, Joint]:
+    return integrator.method.step(_TERM, start * system.span, end * system.span, y, system, None, False)[:2]
 
 
-def _target(system: _Equation, cursor: _Cursor) -> Float[Array, ""]:
+def _target(system: _Equation, cursor: _Cursor, max_step: float | None) -> Float[Array, ""]:
     """Where the next step ends, stretched a little so as not to leave a sliver."""
-    step = cursor.progress.step
-    length = lax.stop_gradient(jnp.where(step < jnp.inf, step / system.span, _FIRST_STEP))
-    return jnp.where(cursor.fraction + 1.05 * length >= 1, 1, cursor.fraction + length)
+    step, per_span = cursor.progress.step, 1 / lax.stop_gradient(system.span)
+    length = lax.stop_gradient(jnp.where(step < jnp.inf, step * per_span, _FIRST_STEP))
+    reach = _STRETCH * length
+    if max_step is not None:
+        length = smaller(length, max_step * per_span)
+        reach = smaller(reach, (1 + _ROUNDING_OF_TIMES) * max_step * per_span)
+    return jnp.where(cursor.fraction + reach >= 1, 1, cursor.fraction + length)
 
 
 def _attempt(system: _Equation, cursor: _Cursor, integrator: Integrator) -> _Cursor:
-    progress, end = cursor.progress, _target(system, cursor)
-    y0, (y1, error) = progress.y, _step(system, progress.y, cursor.fraction, end)
+    progress, end = cursor.progress, _target(system, cursor, integrator.max_step)
+    y0, (y1, error) = progress.y, _step(system, progress.y, cursor.fraction, end, integrator)
     span = lax.stop_gradient(system.span)
     dt = (end - cursor.fraction) * span
     size = lax.stop_gradient(squared_error(y0, y1, error, dt, integrator))
     accepted = size <= 1
 
-    factor = jnp.where(size < 1e7, jnp.minimum(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(size))), 5), 0.1)
+    # The error goes as about the fourth power of the step, and `size` is its square.
+    wanted = smaller(_SAFETY / jnp.sqrt(jnp.sqrt(jnp.sqrt(size))), _FACTOR_MAX)
+    factor = jnp.where(size < _HOPELESS, wanted, _FACTOR_MIN)
     # A step cut short by the end of the interval says little about the next one.
-    step = jnp.where((end == 1) & (factor > 1), jnp.maximum(dt * factor, progress.step), dt * factor)
+    step = jnp.where((end == 1) & (factor > 1), larger(dt * factor, progress.step), dt * factor)
     fraction = jnp.where(accepted, end, cursor.fraction)
-    elapsed, attempts, unfinished = fraction * span, cursor.attempts + 1, fraction < 1
+    elapsed = fraction * span
+    attempts = cursor.attempts + 1
+    unfinished = fraction < 1
 
     magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(diagonal(y.P)).sum() + jnp.abs(y.truth).sum()
     growth = magnitude(y1) - magnitude(y0)
     crawling = (_IMMINENT * elapsed * growth > dt * magnitude(y0)) & (factor < 1.01)
     crawled = jnp.where(accepted, jnp.where(crawling, cursor.crawled + 1, 0), cursor.crawled)
-    info, exhausted = jnp.finfo(dt.dtype), attempts >= integrator.max_steps
+    exhausted = attempts >= integrator.max_steps
     if integrator.budget is not None:
         exhausted |= progress.spent >= integrator.budget
+    eps = jnp.finfo(dt.dtype).eps
     progress = (
         Progress(where(accepted, y1, y0), step, progress.code, elapsed, progress.spent + 1)
         .failing(unfinished & (crawled >= _STEPS_TO_CONFIRM), RESULTS.estimate_diverged)
-        .failing(unfinished & ~(step > 2 * info.eps * elapsed + info.eps**3 * span), RESULTS.not_finite)
+        .failing(unfinished & ~(step > 2 * eps * elapsed + eps**3 * span), RESULTS.not_finite)
         .failing(unfinished & exhausted, RESULTS.max_steps_reached)
     )
     return _Cursor(progress, fraction, attempts, crawled)
@@ -140,7 +152,7 @@ def _(
             return cursor, where(cursor.attempts == next_anchor, cursor, pair[1])
 
         cursor, anchor = lax.while_loop(lambda pair: pair[0].attempts < wanted, redo, (anchor, anchor))
-        step = lambda tuned, y: _step(eqx.combine(tuned, fixed), y, cursor.fraction, end)[0]
+        step = lambda tuned, y: _step(eqx.combine(tuned, fixed), y, cursor.fraction, end, integrator)[0]
         more, earlier = jax.vjp(step, tuned, cursor.progress.y)[1](y_grad)
         pulled = earlier, jax.tree.map(jnp.add, system_grad, more)
         return wanted, anchor, cursor.fraction, *where(cursor.fraction < end, pulled, (y_grad, system_grad))

@@ -21,7 +21,8 @@ def cross(system: System, progress: Progress, integrator: Integrator, reverse: b
     is_fixed = not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     dt0: Any = integrator.dt0
     if is_fixed:
-        dt0 = jnp.where(runs, system.span if dt0 is None else jnp.minimum(dt0, system.span), 1)
+        longest = jnp.minimum(system.span, integrator.max_step or jnp.inf)
+        dt0 = jnp.where(runs, longest if dt0 is None else jnp.minimum(dt0, longest), 1)
 
     def is_unsound(t: Any, y: Joint, args: System, **_: Any) -> Bool[Array, ""]:
         variances = diagonal(y.P)

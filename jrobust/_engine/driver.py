@@ -2,26 +2,29 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._lanes.layout import logger
 from .._lanes.primitive import call
 from .._model.abstract_plant import Square, Time
-from .._results import RESULTS, code_of, result_of
+from .._results import RESULTS, code_of, is_traced, is_under_transformation, result_of
 from . import adaptive, chosen_solver
 from .diagnosis import diagnose
 from .filter import AbstractFilter, Innovation
 from .integrator import Integrator
-from .symmetric import is_large, order, pack, restore_positivity, unpack
+from .symmetric import pack, restore_positivity, unpack
 from .system import AbstractInterval, Joint, Progress, System
 from .trees import frozen, where
+
+T = TypeVar("T")
 
 
 class Used(NamedTuple):
@@ -58,11 +61,16 @@ def run(
 ) -> Outcome:
     if integrator.reverse is not None:
         return _run(integrator.reverse, filter, course, progress, integrator)
-    entrywise = filter.suits_lanes and not is_large(order(progress.y.P))
-    if integrator.entrywise and not entrywise:
-        logger.info("Running as matrices, because the plant is large or each step solves an equation.")
-    entrywise &= integrator.entrywise
-    return call(_run, filter, course, progress, integrator, entrywise=entrywise)
+    return call(_run, filter, course, progress, integrator, layout=integrator.layout)
+
+
+def diagnosed_if_needed(attempt: Callable[[Integrator], T], integrator: Integrator, *arguments: Any) -> T:
+    """`attempt(integrator)`, whose `.result` says how it ended. The diagnosis is compiled only after a failure."""
+    if not is_under_transformation(integrator, *arguments):
+        outcome: Any = attempt(dataclasses.replace(integrator, diagnoses=False))
+        if not is_traced(outcome.result) and not np.any(np.asarray(code_of(outcome.result))):
+            return outcome
+    return attempt(integrator)
 
 
 def current_P(system: System, y: Joint) -> Square:

@@ -20,6 +20,7 @@ from .._model.arguments import (
 from .._model.augment import n_without_prior, with_prior
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, is_traced, raise_on_failure
+from .driver import diagnosed_if_needed
 from .filter import AbstractSmoother, Estimator, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
 from .recorded import after_preparing, intervals, run_intervals, state_before
@@ -133,7 +134,8 @@ def _checked_run(
     first = as_start(estimator, x0, P0) if state is None else state
     limits, integrator = as_gate(gate, estimator.plant.n_outputs), make_integrator(options)
     estimator, record, first = with_array_leaves((estimator, record, first))
-    result = run_estimator(estimator, record, first, limits, integrator, smoothing)
+    attempt = lambda integrator: run_estimator(estimator, record, first, limits, integrator, smoothing)
+    result = diagnosed_if_needed(attempt, integrator, estimator, record, first)
     return raise_on_failure(result, result.result, result.t_fail, estimator) if throw else result
 
 

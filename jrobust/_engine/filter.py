@@ -11,7 +11,6 @@ from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State,
 from .._model.arguments import is_weight
 from .._model.records import AbstractRecord
 from .._results import RESULTS
-from .symmetric import is_large
 
 if TYPE_CHECKING:
     from .integrator import Integrator
@@ -66,11 +65,6 @@ class AbstractFilter(eqx.Module):
     def integrates_P(self) -> bool:
         return True
 
-    @property
-    def suits_lanes(self) -> bool:
-        """False if the equations are large or hold an iterative solve, and so compile slowly entry by entry."""
-        return not is_large(self.order)
-
     def output(self, t: Time, x: State) -> Float[Array, " z"]:
         return self.plant.L_at(t) @ x
 
@@ -117,6 +111,11 @@ class AbstractSmoother(eqx.Module):
 
 
 Estimator = AbstractFilter | AbstractSmoother
+
+
+def is_single_pass(estimator: Estimator) -> bool:
+    """Whether a run is one pass of the driver, with no solves or further passes around it."""
+    return isinstance(estimator, AbstractFilter) and type(estimator).prepare is AbstractFilter.prepare
 
 
 def scale_name(estimator: Estimator) -> str | None:

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._lanes.graph import Unsuitable
-from .._lanes.layout import logger
+from .._lanes.node import Unsuitable
 from .._lanes.standalone import Standalone
 from .._model.abstract_plant import Input, Output, Time, zero
 from .._model.arguments import (
@@ -145,7 +144,7 @@ class Stream:
     @functools.cached_property
     def _quick_step(self) -> Standalone[tuple[tuple[FilterState, StepInfo], Array]] | None:
         """The step, and whether it failed. The diagnosis is compiled only once there is a failure."""
-        if not (self._integrator.entrywise and self._filter.suits_lanes):
+        if self._integrator.layout == "matrix":
             return None
         bare = dataclasses.replace(self._integrator, reverse=False, diagnoses=False)
 
@@ -157,8 +156,7 @@ class Stream:
         state = jax.eval_shape(lambda: initial_state(self._filter.plant, t, zero(n), zero(n, n), t, u))
         try:
             return Standalone(advance, (state, t, state.y, u), self._dtype)
-        except Unsuitable as reason:
-            logger.info("A stream takes the slower step, because %s.", reason)
+        except Unsuitable:  # The slower step says why.
             return None
 
     def _uses_spacing(self, state: FilterState) -> bool:

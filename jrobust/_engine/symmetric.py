@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from .._model.abstract_plant import Square
 
 Packed = Float[Array, " triangle"] | Square
-# Past this size the equations run as matrices, since entry by entry they would take half a minute to compile.
-# Gathering a triangle then costs more than it saves.
+# Past this size the equations are loops over whole matrices, and gathering a triangle costs more than it saves.
 _LARGEST_SMALL = 14
 
 

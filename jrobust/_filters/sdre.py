@@ -31,10 +31,6 @@ class SDREFilter(AbstractNonlinearFilter):
     def integrates_P(self) -> bool:
         return not self.algebraic
 
-    @property
-    def suits_lanes(self) -> bool:
-        return super().suits_lanes and not self.algebraic
-
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
         return self.sdc_terms(t, x, u)
 

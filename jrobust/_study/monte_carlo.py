@@ -1,6 +1,7 @@
 """Run several filters over the same draws."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -10,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._engine.filter import Estimator
+from .._engine.filter import Estimator, is_single_pass
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
+from .._lanes.primitive import call
 from .._model.arguments import as_count, with_array_leaves
-from .._results import is_traced
+from .._results import code_of, is_under_transformation
 from .._storage.atomic import PathLike
 from .checkpoint import Checkpoint, Ledger
 from .grid import Grid
 from .one_draw import Score, score_draw, simulate_draw
-from .parallel import chunk_jit, completed, default_chunk_size, my_share
+from .parallel import completed, default_chunk_size, my_share
 from .progress import progress_bar
-from .randomness import as_key
+from .randomness import Randomness, as_key, randomness_from
 from .scenario import Scenario
 from .simulate import check_pairing
 from .study import Draws, Study
@@ -78,8 +80,7 @@ def monte_carlo(
     if trajectories:
         _check_room(job, n_draws)
 
-    # An operation gives a tracer under jit even when no argument is one, as when a function closes over it.
-    under_transformation = is_traced(job, jax.lax.add(np.int32(0), np.int32(0)))
+    under_transformation = is_under_transformation(job)
     if checkpoint is not None and (under_transformation or trajectories):
         raise ValueError("`checkpoint` works neither with `trajectories` nor under a JAX transformation.")
     if under_transformation or trajectories:
@@ -105,24 +106,51 @@ class _Job(eqx.Module):
         return dataclasses.replace(self, filters=(self.filters[row],))
 
 
-def _chunk(job: _Job, start: Int[Array, ""], last: Int[Array, ""]) -> Any:
-    def one(index: Array) -> Any:
-        draw = job.scenario.draw(jax.random.fold_in(job.key, index))
-        run = simulate_draw if job.trajectories else score_draw
-        return run(job.filters[0], job.scenario, draw, job.grid, job.integrator)
-
-    return eqx.filter_vmap(one)(jnp.minimum(start + jnp.arange(job.chunk_size, dtype=jnp.int32), last))
+def _sources(key: PRNGKeyArray, start: Int[Array, ""], last: Int[Array, ""], size: int) -> Randomness:
+    indices = jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), last)
+    return jax.vmap(lambda index: randomness_from(jax.random.fold_in(key, index)))(indices)
 
 
-_compiled_chunk = chunk_jit(_chunk)
+def _one_draw(job: _Job, random: Randomness) -> Any:
+    run = simulate_draw if job.trajectories else score_draw
+    return run(job.filters[0], job.scenario, job.scenario.draw_from(random), job.grid, job.integrator)
+
+
+@eqx.filter_jit
+def _chunk(job: _Job, sources: Randomness) -> Any:
+    """Where it can, one native function makes the draw as well as running it, which leaves XLA nothing to compile."""
+    one = functools.partial(_one_draw, job)
+    if job.integrator.layout == "native" and is_single_pass(job.filters[0]):
+        one = functools.partial(call, lambda _, *both: _one_draw(*both), job, layout="native if possible")
+    return eqx.filter_vmap(one)(sources)
+
+
+_compiled_sources = jax.jit(_sources, static_argnums=3)
+
+
+class _Chunks:
+    """Runs the chunks of one filter. The diagnosis is compiled only once a draw has failed."""
+
+    def __init__(self, job: _Job, n_draws: int) -> None:
+        self._diagnosed, self._last = job, np.int32(n_draws - 1)
+        self._job = dataclasses.replace(job, integrator=dataclasses.replace(job.integrator, diagnoses=False))
+
+    def __call__(self, start: int) -> Score:
+        job = self._job
+        sources = _compiled_sources(job.key, np.int32(start), self._last, job.chunk_size)
+        score = _chunk(job, sources)
+        if job is self._diagnosed or not np.any(np.asarray(code_of(score.result))):
+            return score
+        self._job = self._diagnosed
+        return _chunk(self._diagnosed, sources)
 
 
 def _in_chunks(
     job: _Job, ledger: Ledger, path: PathLike | None, progress: bool | None, threads: int | None
 ) -> Study:
     (rows, n_draws), size = ledger.done.shape, job.chunk_size
-    jobs, last = [job.only(row) for row in range(rows)], np.array(n_draws - 1, np.int32)
-    work = lambda task: _compiled_chunk(jobs[task[0]], np.array(task[1], np.int32), last)
+    chunks = [_Chunks(job.only(row), n_draws) for row in range(rows)]
+    work = lambda task: chunks[task[0]](task[1])
     checkpoint = None
     if path is not None:
         numbers = (
@@ -131,6 +159,7 @@ def _in_chunks(
             job.integrator.rtol,
             job.integrator.atol,
             job.integrator.controller,
+            job.integrator.max_step,
         )
         checkpoint = Checkpoint(path, ledger, numbers)
         checkpoint.resume(lambda row, start: jax.device_get(work((row, start))))
@@ -167,7 +196,8 @@ def _all_chunks(job: _Job, n_draws: int) -> Any:
     others = []
 
     def arrays_of_chunk(start: Array) -> Any:
-        arrays, static = eqx.partition(_chunk(job, start, jnp.int32(n_draws - 1)), eqx.is_array)
+        sources = _sources(job.key, start, jnp.int32(n_draws - 1), job.chunk_size)
+        arrays, static = eqx.partition(eqx.filter_vmap(functools.partial(_one_draw, job))(sources), eqx.is_array)
         others.append(static)
         return arrays
 

@@ -1,6 +1,7 @@
 """One draw of a scenario through one filter or smoother, inside a compiled program."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from .._model.arguments import is_weight, weight_matrix
 from .._model.augment import with_prior
 from .._model.records import Samples, Signal
 from .._results import RESULTS
+from .free_steps import coarsened, may_step_freely
 from .grid import Grid
 from .scenario import Draw, Scenario
 from .simulated import Integrands, SimulatedCourse
@@ -92,6 +94,10 @@ def run_draw(
     first = start(x0_hat, prepared.initial_P(P0), draw.x0, 1 + n_integrands)
     first = first.failing(~(filter.is_valid() & is_weight(scenario.P0)), RESULTS.invalid_input)
     course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
+    is_held = integrator.solver is not None or (integrator.max_step or math.inf) <= scenario.dt
+    if not is_held and may_step_freely(prepared, course, first.y):
+        grid, integrator = coarsened(grid, integrator)
+        course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
     return run(prepared, course, first.failing(jnp.array(True), result), integrator)
 
 

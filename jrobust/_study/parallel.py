@@ -1,6 +1,6 @@
 """Spread independent chunks of work over threads, devices and hosts."""
 
-import os
+import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -9,39 +9,30 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._lanes.library import interrupt
+from .cores import usable_cores
+
 T = TypeVar("T")
 Task = TypeVar("Task")
-# Each chunk has a core to itself, so splitting its kernels over threads would only add waiting.
-_CHUNK_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
 
-
-def chunk_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`filter_jit` for the outermost call on a chunk. The options apply to this program alone."""
-    return eqx.filter_jit(function, compiler_options=_CHUNK_OPTIONS)  # pyright: ignore
+chunk_jit = eqx.filter_jit
 
 
 def n_workers(threads: int | None) -> int:
     devices = jax.local_devices()
     if threads is not None:
         return threads
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores, len(devices)) if devices[0].platform == "cpu" else len(devices)
+    return max(usable_cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
 
 
 def default_chunk_size(n_states: int, n_draws: int) -> int:
-    """A chunk that stays in a core's cache, or one that fills an accelerator."""
+    """A chunk that is brief enough to share among the cores, or one that fills an accelerator."""
     if jax.default_backend() != "cpu":
         largest = 2**22 // n_states**2
     else:
-        largest = 256 if n_states <= 8 else 64 if n_states <= 16 else 32 if n_states <= 24 else 4
+        largest = 256 if n_states <= 8 else 64 if n_states <= 16 else 16
     # Powers of two, so that a similar number of draws does not recompile.
-    size = max(1, min(largest, max(32, 1 << (n_draws - 1).bit_length())))
-    # Rows that are a whole number of kilobytes apart would compete for the same few lines of the cache.
-    return size + 8 if size >= 128 and jax.default_backend() == "cpu" else size
+    return max(1, min(largest, max(32, 1 << (n_draws - 1).bit_length())))
 
 
 def my_share(tasks: Sequence[Task]) -> Sequence[Task]:
@@ -55,6 +46,16 @@ def from_every_host(arrays: T) -> T:
     from jax.experimental.multihost_utils import process_allgather
 
     return jax.tree.map(np.asarray, process_allgather(arrays))
+
+
+@contextlib.contextmanager
+def _stopping_on_interrupt() -> Iterator[None]:
+    """The pool waits for its running chunks, which Ctrl-C does not reach."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        interrupt()
+        raise
 
 
 def completed(
@@ -81,7 +82,7 @@ def completed(
         waiting.setdefault(program(tasks[position]), []).append(position)
     ready = [positions.pop() for positions in waiting.values()]
     running: dict[Any, int] = {}
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(workers) as pool, _stopping_on_interrupt():
         while ready or running:
             while ready and len(running) < workers:
                 position = ready.pop()

@@ -1,11 +1,13 @@
 """`simulate`: check that a filter suits a scenario, and run one draw."""
 
+import functools
 from typing import Any, Unpack
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from .._engine.estimate import n_needed
+from .._engine.driver import diagnosed_if_needed
 from .._engine.filter import (
     AbstractSmoother,
     Estimator,
@@ -40,7 +42,8 @@ def simulate(
 
 def simulate_checked(filter: Estimator, scenario: Scenario, key: Array, options: Any) -> Simulation:
     filter, scenario = with_array_leaves((filter, scenario))
-    return _simulate(filter, scenario, key, scenario.grid(), make_integrator(options))
+    attempt = functools.partial(_simulate, filter, scenario, key, scenario.grid())
+    return diagnosed_if_needed(attempt, make_integrator(options), filter, scenario, key)
 
 
 def check_pairing(filters: dict[str, Any], scenario: Any) -> None:

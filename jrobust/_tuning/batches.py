@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._engine.filter import AbstractFilter
+from .._engine.filter import is_single_pass
 from .._engine.integrator import Integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_array, float_type
@@ -62,7 +62,7 @@ def value_and_gradient(
     integrator = dataclasses.replace(integrator, diagnoses=False)
     if inline:
         laid_out = dataclasses.replace(integrator, reverse=reverse)
-        gradient, result = call(both, variable, fixed, laid_out, entrywise=integrator.entrywise)
+        gradient, result = call(both, variable, fixed, laid_out, layout=integrator.layout)
     else:
         gradient, result = both(False, variable, fixed, integrator)
     return result, jax.tree.map(
@@ -97,10 +97,7 @@ def _gradient_chunk(
     return jax.vmap(one)(*lanes)
 
 
-def can_inline(estimator: Any) -> bool:
-    """Whether the run is one pass of the driver, with no solves or further passes around it."""
-    is_plain = isinstance(estimator, AbstractFilter) and type(estimator).prepare is AbstractFilter.prepare
-    return is_plain and estimator.suits_lanes
+can_inline = is_single_pass
 
 
 def in_chunks(work: Callable[[Any], Any], lanes: Any, size: int) -> Any:
