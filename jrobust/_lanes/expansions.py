@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from . import factorizations, sorting
+
 
 def threefry(
     key0: Array, key1: Array, x0: Array, x1: Array
@@ -24,4 +26,15 @@ def threefry(
     return x0, x1
 
 
-EXPANSIONS: dict[str, Callable[..., Any]] = {"threefry2x32": threefry}
+EXPANSIONS: dict[str, Callable[..., Any]] = {
+    "threefry2x32": threefry,
+    "lu": factorizations.lu,
+    "lu_pivots_to_permutation": factorizations.lu_pivots_to_permutation,
+    "triangular_solve": factorizations.triangular_solve,
+    "cholesky": factorizations.cholesky,
+    "geqrf": factorizations.geqrf,
+    "householder_product": factorizations.householder_product,
+    "qr": factorizations.qr,
+    "sort": sorting.sort,
+    "top_k": sorting.top_k,
+}
