@@ -3,6 +3,7 @@
 The loop steps the Diffrax solver directly. `diffeqsolve` would cost more to enter than one step does.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ _IMMINENT, _STEPS_TO_CONFIRM = 1e-5, 12
 _FIRST_STEP = 0.381966
 # The next step is this share of the one that would just pass, and between these multiples of the last.
 _SAFETY, _FACTOR_MIN, _FACTOR_MAX = 0.85, 0.1, 5
-_HOPELESS = 1e7
+_HOPELESS = 7.5
 _STRETCH, _ROUNDING_OF_TIMES = 1.05, 1e-3
 
 
@@ -80,9 +81,12 @@ def _attempt(system: _Equation, cursor: _Cursor, integrator: Integrator) -> _Cur
     size = lax.stop_gradient(squared_error(y0, y1, error, dt, integrator))
     accepted = size <= 1
 
-    # The error goes as about the fourth power of the step, and `size` is its square.
-    wanted = smaller(_SAFETY / jnp.sqrt(jnp.sqrt(jnp.sqrt(size))), _FACTOR_MAX)
-    factor = jnp.where(size < _HOPELESS, wanted, _FACTOR_MIN)
+    # The error goes as about the step to the solver's order, which is a power of two. `size` is its square.
+    excess = jnp.sqrt(size)
+    for _ in range(round(math.log2(integrator.method.order(_TERM) or 1))):
+        excess = jnp.sqrt(excess)
+    wanted = smaller(_SAFETY / excess, _FACTOR_MAX)
+    factor = jnp.where(excess < _HOPELESS, wanted, _FACTOR_MIN)
     # A step cut short by the end of the interval says little about the next one.
     step = jnp.where((end == 1) & (factor > 1), larger(dt * factor, progress.step), dt * factor)
     fraction = jnp.where(accepted, end, cursor.fraction)

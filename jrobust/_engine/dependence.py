@@ -1,8 +1,6 @@
 """How a function's results depend on its arguments, read off its jaxpr."""
 
 import enum
-import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +11,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 class Dependence(enum.IntEnum):
     NONE = 0
-    CONTINUOUS = 1
+    SMOOTH = 1
+    KINKS = 2
     JUMPS = 3
 
 
@@ -21,8 +20,10 @@ _DECISIONS = {
     "eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "eq_to", "sign", "floor", "ceil", "round", "rem",
     "argmax", "argmin", "bitcast_convert_type", "pure_callback",
 }  # fmt: skip
+_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 # JAX's own functions that decide something inside, and yet are continuous.
-_CONTINUOUS = {"_interp", "hypot", "softplus", "logaddexp", "elu", "leaky_relu", "sinc", "norm", "det", "_det"}
+_BY_NAME = dict.fromkeys(("hypot", "softplus", "logaddexp", "sinc", "det", "_det"), Dependence.SMOOTH)
+_BY_NAME |= dict.fromkeys(("_interp", "elu", "leaky_relu"), Dependence.KINKS)
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 
 
@@ -30,7 +31,7 @@ def dependence(function: Callable[..., Any], *arguments: Any) -> list[Dependence
     """For each argument, which may be a pytree, the strongest dependence of any result. It errs on the high side."""
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
     owners = [i for i, argument in enumerate(arguments) for _ in jax.tree.leaves(argument)]
-    found = lambda i: _follow(jaxpr, [Dependence.CONTINUOUS * (owner == i) for owner in owners])
+    found = lambda i: _follow(jaxpr, [Dependence.SMOOTH * (owner == i) for owner in owners])
     return [Dependence(max(found(i), default=0)) for i in range(len(arguments))]
 
 
@@ -39,24 +40,26 @@ def _follow(jaxpr: Any, levels: Sequence[int]) -> list[int]:
     read = lambda var: 0 if isinstance(var, Literal) else known.get(var, 0)
     for equation in jaxpr.eqns:
         inputs = [read(var) for var in equation.invars]
-        if not (level := functools.reduce(operator.or_, inputs, 0)):
+        if not (level := max(inputs, default=0)):
             continue
-        if equation.params.get("name") in _CONTINUOUS:
-            outputs = [level] * len(equation.outvars)
-        elif equation.primitive.name in _CALLS:
+        if equation.primitive.name in _CALLS and equation.params.get("name") not in _BY_NAME:
             outputs = _follow(next(iter(jaxprs_in_params(equation.params))), inputs)
         else:
-            outputs = [Dependence.JUMPS if _decides(equation) else level] * len(equation.outvars)
+            outputs = [max(level, _own(equation))] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(var) for var in jaxpr.outvars]
 
 
-def _decides(equation: Any) -> bool:
-    """Whether it, or anything inside it, turns a real number into a choice."""
+def _own(equation: Any) -> Dependence:
+    """The roughest that it, or anything inside it, does to a real number."""
     is_real = lambda variables: bool(variables) and jnp.issubdtype(variables[0].aval.dtype, jnp.floating)
     name = equation.primitive.name
-    if name in _DECISIONS or (name == "convert_element_type" and not is_real(equation.outvars)):
-        return is_real(equation.invars)
-    if equation.params.get("name") in _CONTINUOUS:
-        return False
-    return any(_decides(inner) for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns)
+    if name in _CALLS and equation.params.get("name") in _BY_NAME:
+        return _BY_NAME[equation.params["name"]]
+    if is_real(equation.invars):
+        if name in _DECISIONS or (name == "convert_element_type" and not is_real(equation.outvars)):
+            return Dependence.JUMPS
+        if name in _KINKS:
+            return Dependence.KINKS
+    inner = (_own(each) for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return max(inner, default=Dependence.SMOOTH)

@@ -70,40 +70,36 @@ class Merson(AbstractMemoryless):
         return y1, each(lambda total, aside: (dt / 15) * (total - 1.5 * aside), total, aside)
 
 
-def _empty_sum(like: Any, *rows: int) -> Any:
+def _empty_sum(like: Any) -> Any:
     """−0, which unlike +0 leaves every number as it is, and so costs no addition."""
-    return jnp.full((*rows, *like.shape), -0.0, like.dtype)
+    return jnp.full_like(like, -0.0)
 
 
-def _shares_of_later_sums(tableau: diffrax.ButcherTableau) -> np.ndarray:
-    """Row i has the weights of slope i in the later stages' states and in the error. The last state is the result."""
-    stages = len(tableau.b_sol)
-    rows = [*(np.pad(row, (0, stages - len(row))) for row in tableau.a_lower), tableau.b_error]
-    weights = np.array([*rows[:-1], tableau.b_sol, rows[-1]])
-    return np.array([np.pad(weights[i:, i], (0, i)) for i in range(stages)])
+class PrinceDormand(AbstractMemoryless):
+    """For long steps: the pair of Prince and Dormand, "High order embedded Runge-Kutta formulae".
 
-
-class Tsitouras(AbstractMemoryless):
-    """Diffrax's `Tsit5`: fifth order in seven stages, for long steps.
-
-    It is the pair of Tsitouras, "Runge–Kutta pairs of order 5(4) satisfying only the first column simplifying
-    assumption".
+    It has eighth order in thirteen stages. They are those of Diffrax's `Dopri8`, without its last, which serves
+    only to interpolate.
     """
 
     def order(self, terms: Any) -> int:
-        return 5
+        return 8
 
     def _advance(self, slope: Slope, y0: Any, dt: Any) -> tuple[Any, Any]:
-        each, tableau = jax.tree.map, diffrax.Tsit5.tableau
-        times, shares = np.append(0, tableau.c), _shares_of_later_sums(tableau)
+        each, tableau, dtype = jax.tree.map, diffrax.Dopri8.tableau, jnp.result_type(dt)
+        stages = len(tableau.b_sol) - 1
+        times = np.append(0, tableau.c)[:stages]
+        a = np.array([np.pad(row, (0, stages - len(row))) for row in ([], *tableau.a_lower)[:stages]])
 
-        # The sums that are still to be used move up by one row at each stage.
-        def stage(carried: Any, row: Any) -> tuple[Any, None]:
-            (time, share), y = row, each(lambda y, sums: y + dt * sums[0], y0, carried)
-            later = lambda sums: jnp.concatenate([sums[1:], _empty_sum(sums[0], 1)])
-            add = lambda sums, k: later(sums) + jax.lax.expand_dims(share, range(1, sums.ndim)) * k[None]
-            return each(add, carried, slope(time, y)), None
+        def increment(weights: Any, ks: Any) -> Any:
+            return each(lambda k: dt * (jax.lax.expand_dims(weights, range(1, k.ndim)) * k).sum(0), ks)
 
-        rows = times.astype(jnp.result_type(dt)), shares.astype(jnp.result_type(dt))
-        sums, _ = jax.lax.scan(stage, each(lambda y: _empty_sum(y, shares.shape[1]), y0), rows)
-        return each(lambda y, sums: y + dt * sums[0], y0, sums), each(lambda sums: dt * sums[1], sums)
+        def stage(ks: Any, row: Any) -> tuple[Any, None]:
+            i, time, weights = row
+            k = slope(time, each(jnp.add, y0, increment(weights, ks)))
+            return each(lambda ks, k: jax.lax.dynamic_update_index_in_dim(ks, k, i, 0), ks, k), None
+
+        rows = np.arange(stages, dtype=np.int32), times.astype(dtype), a.astype(dtype)
+        ks, _ = jax.lax.scan(stage, each(lambda y: jnp.zeros((stages, *y.shape), y.dtype), y0), rows)
+        change, error = (increment(b[:stages].astype(dtype), ks) for b in (tableau.b_sol, tableau.b_error))
+        return each(jnp.add, y0, change), error

@@ -15,7 +15,7 @@ from .views import VIEW_RULES
 Run = Callable[[Any, Sequence[Tensor]], list[Tensor]]
 """Reads a jaxpr into the graph."""
 
-_MOST_TRIPS, _MOST_UNROLLED = 32, 4000
+_MOST_TRIPS, _MOST_UNROLLED = 32, 1000
 # Testing whether any lane needs a branch costs about this many operations.
 _LEAST_SKIPPED = 40
 
@@ -88,13 +88,18 @@ def scan(
         if unrolled is not None:
             return unrolled
 
+    # What is written at a computed index has to be in memory, so it had better stay there.
+    written = {id(e.invars[0]) for e in jaxpr.jaxpr.eqns if e.primitive.name == "dynamic_update_slice"}
+    in_memory = [i for i in range(n_carried) if id(jaxpr.jaxpr.invars[len(constants) + i]) in written]
+
     def body(count: Node, nodes: list[Node]) -> list[Node]:
-        i, carried, ys = iteration(count, refill(first, nodes[len(y_avals) :]))
-        return [*(y.written_to(array, i * y.size) for y, array in zip(ys, nodes)), *flatten(carried)]
+        i, carried, ys = iteration(count, refill(first, nodes[len(y_avals) :], in_memory))
+        return [*(y.written_to(array, i * y.size) for y, array in zip(ys, nodes)), *flatten(carried, in_memory)]
 
     arrays = [graph.empty(aval.dtype, math.prod(aval.shape)) for aval in y_avals]
-    last = graph.repeat(length, [*arrays, *flatten(first)], body)
-    return [*refill(first, last[len(arrays) :]), *(stored(a, aval.shape) for a, aval in zip(last, y_avals))]
+    last = graph.repeat(length, [*arrays, *flatten(first, in_memory)], body)
+    ys = [stored(array, aval.shape) for array, aval in zip(last, y_avals)]
+    return [*refill(first, last[len(arrays) :], in_memory), *ys]
 
 
 def _unrolled(

@@ -18,6 +18,7 @@ No operation can trap, so any of them may run in a lane that does not need it.
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from .simplify import bounds_of, converted, simplified
 
 _COMMUTATIVE = {"add", "mul", "product", "max", "min", "and", "or", "xor", "eq", "ne"}
 _COMPARISONS = {"eq", "ne", "lt", "le"}
-_MOST_OPERATIONS = 400_000
+_MOST_OPERATIONS, _REGISTERS = 400_000, 16
 
 
 class Graph:
@@ -142,32 +143,40 @@ class Graph:
         """Apply `body(counter, values)` `length` times."""
         if length <= 1:
             return list(body(self.constant(0, INDEX), list(first)) if length else first)
-        region = self._open(first)
-        region.length = length
-        region.counter = Node(self, "counter", (), region, INDEX, None)
-        region.counter.loops, region.counter.bounds = region.bit, (0, length - 1)
-        region.after = list(body(region.counter, region.before))
-        return self._close("repeat", region, first)
+        counter = Node(self, "counter", (), None, INDEX, None)
+        counter.bounds = 0, length - 1
+        return self._loop("repeat", Region(counter=counter, length=length), first, partial(body, counter))
 
     def while_any(self, first: Sequence[Node], body: Callable[[list[Node]], Sequence[Node]]) -> list[Node]:
         """Apply `body(values)` as long as the first value is true in any lane."""
-        region = self._open(first)
-        region.after = list(body(region.before))
-        return self._close("while", region, first)
+        return self._loop("while", Region(), first, body)
 
     def when(self, condition: Node, values: Sequence[Node], *, is_rare: bool = False) -> list[Node]:
         """`values` in the lanes where `condition` holds. If there is none, the work that only they need is skipped."""
         if condition.is_constant:
             return list(values)
-        return self._close("when", Region(0, [], list(values), is_rare=is_rare), [condition])
+        return self._close("when", Region(after=list(values), is_rare=is_rare), [condition])
 
-    def _open(self, first: Sequence[Node]) -> Region:
+    def _loop(
+        self, op: str, region: Region, first: Sequence[Node], body: Callable[[list[Node]], Sequence[Node]]
+    ) -> list[Node]:
+        """Floats that outnumber the registers each travel in an array of one, which LLVM need not move about."""
         self.loops += 1
-        region = Region(1 << self.loops, [], [])
-        for i, like in enumerate(first):
-            region.before.append(Node(self, "carried", (), (region, i), like.dtype, like.size))
-            region.before[-1].loops = region.bit
-        return region
+        region.bit = 1 << self.loops
+        floats = [i for i, node in enumerate(first) if node.size is None and node.dtype.kind == "f"]
+        boxed = set(floats if len(floats) > _REGISTERS else ())
+        box = lambda node: self.store(self.empty(node.dtype, 1, [node]), 0, node)
+        unbox = lambda nodes: [self.load(node, 0) if i in boxed else node for i, node in enumerate(nodes)]
+        args = [box(node) if i in boxed else node for i, node in enumerate(first)]
+
+        region.before = [Node(self, "carried", (), (region, i), a.dtype, a.size) for i, a in enumerate(args)]
+        for node in (*region.before, *([] if region.counter is None else [region.counter])):
+            node.loops = region.bit
+        before = unbox(region.before)
+        region.after = list(body(before))
+        for i in sorted(boxed, key=lambda i: region.after[i].order):
+            region.after[i] = self.store(region.before[i], 0, region.after[i])
+        return unbox(self._close(op, region, args))
 
     def _close(self, op: str, region: Region, args: Sequence[Node]) -> list[Node]:
         node = Node(self, op, tuple(args), region, None, None)

@@ -142,9 +142,9 @@ class Region:
     A `when` runs once if its condition is true in any lane, and its `after` are otherwise meaningless.
     """
 
-    bit: int
-    before: list[Node]
-    after: list[Node]
+    bit: int = 0
+    before: list[Node] = dataclasses.field(default_factory=list)
+    after: list[Node] = dataclasses.field(default_factory=list)
     counter: Node | None = None
     length: int = 0
     is_rare: bool = False

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from .node import Node, Region
 
@@ -128,6 +128,41 @@ def place(schedule: Schedule) -> None:
         schedule.blocks[block] = [each for node in reversed(nodes) for each in (node, *results.get(node, ()))]
 
 
+def shorten_lives(schedule: Schedule) -> None:
+    """Compute each number just before its first reader, so that fewer wait in registers.
+
+    JAX's order finishes one array before it starts the next, and so keeps whole arrays waiting.
+    """
+    for block, nodes in schedule.blocks.items():
+        schedule.blocks[block] = list(_on_demand(schedule, nodes, set(schedule.ends(block))))
+
+
+def _on_demand(schedule: Schedule, nodes: list[Node], ends: set[Node]) -> Iterator[Node]:
+    waiting: dict[Node, None] = {}
+    loads = defaultdict(list)
+
+    def finish(roots: Iterable[Node]) -> Iterator[Node]:
+        stack = list(roots)[::-1]
+        while stack:
+            if needed := [arg for arg in schedule.arguments(stack[-1]) if arg in waiting]:
+                stack.append(min(needed, key=lambda arg: arg.order))
+            elif (node := stack.pop()) in waiting:
+                del waiting[node]
+                yield node
+
+    for node in nodes:
+        waiting[node] = None
+        if node.op == "load":
+            loads[node.args[0]].append(node)
+        elif node.op == "store":  # Reading the old array first lets the store work in place.
+            yield from finish([node.args[2], *loads.pop(node.args[0], ()), node])
+        elif node.op in REGIONS:  # Its body may read any of them.
+            yield from finish(waiting)
+        elif node in ends:
+            yield from finish([node])
+    yield from finish(waiting)
+
+
 def _flows(schedule: Schedule) -> Iterator[tuple[Node, Node]]:
     """Each pair in which the first node's value goes into the second's."""
     for node in schedule.nodes:
@@ -232,7 +267,7 @@ def verify(schedule: Schedule) -> None:
     check(None, set())
 
 
-PASSES = prune, place, find_varying, assign_storage, write_results_directly
+PASSES = prune, place, shorten_lives, find_varying, assign_storage, write_results_directly
 
 
 def make_schedule(results: Sequence[Node], batched: Sequence[bool]) -> Schedule:

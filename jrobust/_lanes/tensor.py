@@ -6,7 +6,7 @@ zeros drop out. A large one is evaluated inside a loop, so that the code does no
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -202,17 +202,22 @@ def row(tensor: Tensor, i: Position) -> Tensor:
     return part.spell_out() if part.size <= SMALL or (tensor.entries and isinstance(i, int)) else part
 
 
-def flatten(tensors: Sequence[Tensor]) -> list[Node]:
-    """As a loop carries them: the small by their entries, and the large as arrays."""
-    return [node for t in tensors for node in (t.nodes() if t.size <= SMALL else [t.array()])]
+def _is_array(tensors: Sequence[Tensor], in_memory: Container[int]) -> list[bool]:
+    return [tensor.size > SMALL or (i in in_memory and tensor.size > 0) for i, tensor in enumerate(tensors)]
 
 
-def refill(templates: Sequence[Tensor], nodes: Sequence[Node]) -> list[Tensor]:
+def flatten(tensors: Sequence[Tensor], in_memory: Container[int] = ()) -> list[Node]:
+    """As a loop carries them: by their entries, or as arrays if they are large or their position is `in_memory`."""
+    pairs = zip(tensors, _is_array(tensors, in_memory))
+    return [node for tensor, is_array in pairs for node in ([tensor.array()] if is_array else tensor.nodes())]
+
+
+def refill(templates: Sequence[Tensor], nodes: Sequence[Node], in_memory: Container[int] = ()) -> list[Tensor]:
     """The inverse of `flatten`."""
     remaining = iter(nodes)
     return [
-        spelled(like.graph, like, list(itertools.islice(remaining, like.size)))
-        if like.size <= SMALL
-        else stored(next(remaining), like.shape)
-        for like in templates
+        stored(next(remaining), like.shape)
+        if is_array
+        else spelled(like.graph, like, list(itertools.islice(remaining, like.size)))
+        for like, is_array in zip(templates, _is_array(templates, in_memory))
     ]

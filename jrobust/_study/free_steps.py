@@ -10,7 +10,7 @@ import numpy as np
 from .._engine.dependence import Dependence, dependence
 from .._engine.filter import AbstractFilter
 from .._engine.integrator import Integrator
-from .._engine.runge_kutta import Tsitouras
+from .._engine.runge_kutta import AbstractMemoryless, Merson, PrinceDormand
 from .._engine.system import Joint, System
 from .grid import Grid
 from .simulated import SimulatedCourse
@@ -19,10 +19,10 @@ from .simulated import SimulatedCourse
 ROWS_PER_INTERVAL = 64
 
 
-def may_step_freely(filter: AbstractFilter, course: SimulatedCourse, y: Joint) -> bool:
-    """Whether nothing depends on time or jumps with the state. A long step could pass over either unseen."""
+def free_method(filter: AbstractFilter, course: SimulatedCourse, y: Joint) -> AbstractMemoryless | None:
+    """None if anything depends on time or jumps with the state, since a long step could pass over it unseen."""
     if course.save or course.sample_period is not None:
-        return False
+        return None
     row = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), course.rows)
     time = row, jnp.zeros(())
 
@@ -34,12 +34,15 @@ def may_step_freely(filter: AbstractFilter, course: SimulatedCourse, y: Joint) -
 
     on_time, on_state = dependence(models, time, y)
     if on_time or on_state == Dependence.JUMPS:
-        return False
-    # The filter's own terms may depend on time too. Their Jacobians may jump: error control sees to a kink.
-    return not dependence(lambda time: System(filter, course.interval(time[0])).rates(time[1], y), time)[0]
+        return None
+    # The filter's own terms may depend on time too.
+    if dependence(lambda time: System(filter, course.interval(time[0])).rates(time[1], y), time)[0]:
+        return None
+    # A high order gains nothing across a kink, and misjudges its error there.
+    return Merson() if on_state == Dependence.KINKS else PrinceDormand()
 
 
-def coarsened(grid: Grid, integrator: Integrator) -> tuple[Grid, Integrator]:
+def coarsened(grid: Grid, integrator: Integrator, method: AbstractMemoryless) -> tuple[Grid, Integrator]:
     last = len(grid.t1) - 1
     ends = np.append(np.arange(0, last, ROWS_PER_INTERVAL), last)
     t1, inside, after, sampled = (column[ends] for column in (grid.t1, grid.inside, grid.after, grid.sampled))
@@ -47,5 +50,5 @@ def coarsened(grid: Grid, integrator: Integrator) -> tuple[Grid, Integrator]:
     max_steps = min(integrator.max_steps * ROWS_PER_INTERVAL, int(np.iinfo(np.int32).max))
     return (
         Grid(t0, t1, inside, after, sampled, grid.saved),
-        dataclasses.replace(integrator, method=Tsitouras(), max_steps=max_steps),
+        dataclasses.replace(integrator, method=method, max_steps=max_steps),
     )

@@ -27,7 +27,7 @@ from .._model.arguments import is_weight, weight_matrix
 from .._model.augment import with_prior
 from .._model.records import Samples, Signal
 from .._results import RESULTS
-from .free_steps import coarsened, may_step_freely
+from .free_steps import coarsened, free_method
 from .grid import Grid
 from .scenario import Draw, Scenario
 from .simulated import Integrands, SimulatedCourse
@@ -95,8 +95,8 @@ def run_draw(
     first = first.failing(~(filter.is_valid() & is_weight(scenario.P0)), RESULTS.invalid_input)
     course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
     is_held = integrator.solver is not None or (integrator.max_step or math.inf) <= scenario.dt
-    if not is_held and may_step_freely(prepared, course, first.y):
-        grid, integrator = coarsened(grid, integrator)
+    if not is_held and (method := free_method(prepared, course, first.y)) is not None:
+        grid, integrator = coarsened(grid, integrator, method)
         course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
     return run(prepared, course, first.failing(jnp.array(True), result), integrator)
 
