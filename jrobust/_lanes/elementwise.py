@@ -102,7 +102,7 @@ SCALAR_RULES: dict[str, Callable[..., Node]] = {
     "min": _either("min", "and"),
     "add_any": _add_any,
     "div": _div,
-    "rem": lambda a, b: a.graph.library("fmod", a, b) if a.dtype.kind == "f" else _safe_division("rem", a, b),
+    "rem": lambda a, b: FUNCTIONS["rem"](a, b) if a.dtype.kind == "f" else _safe_division("rem", a, b),
     "gt": lambda a, b: a > b,
     "ge": lambda a, b: a >= b,
     "eq_to": lambda a, b: _rank(a).apply("eq", _rank(b)),
