@@ -1,7 +1,7 @@
 """The elementary functions in vector form, by the names of JAX's primitives.
 
-Each is within four ulps over its whole range. Arguments that are huge or special take a rare branch to the C
-library, and only their own lanes read its result.
+Each is within four ulps. Arguments that are huge or special take a rare branch to the C library, and only
+their own lanes read its result.
 """
 
 from collections.abc import Callable
