@@ -89,8 +89,7 @@ def scan(
             return unrolled
 
     # What is written at a computed index has to be in memory, so it had better stay there.
-    written = {id(e.invars[0]) for e in jaxpr.jaxpr.eqns if e.primitive.name == "dynamic_update_slice"}
-    in_memory = [i for i in range(n_carried) if id(jaxpr.jaxpr.invars[len(constants) + i]) in written]
+    in_memory = [i for i in range(n_carried) if _is_written(jaxpr.jaxpr, len(constants) + i)]
 
     def body(count: Node, nodes: list[Node]) -> list[Node]:
         i, carried, ys = iteration(count, refill(first, nodes[len(y_avals) :], in_memory))
@@ -115,6 +114,16 @@ def _unrolled(
             return None
     columns = zip(*(rows[i] for i in range(length)))
     return [*carried, *(VIEW_RULES["stack"](graph, [a], *ys, axis=0)[0] for a, ys in zip(y_avals, columns))]
+
+
+def _is_written(jaxpr: Any, position: int) -> bool:
+    readers = ((e, i) for e in jaxpr.eqns for i, var in enumerate(e.invars) if var is jaxpr.invars[position])
+    return any(
+        _is_written(e.params["jaxpr"].jaxpr, i)
+        if e.primitive.name == "jit"
+        else (e.primitive.name, i) == ("dynamic_update_slice", 0)
+        for e, i in readers
+    )
 
 
 def _has_while(jaxpr: Any) -> bool:

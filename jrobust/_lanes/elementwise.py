@@ -135,4 +135,5 @@ def each(function: Callable[..., Node], aval: Any, *operands: Tensor) -> Tensor:
         return lambda index: operand[tuple(i if n > 1 else 0 for i, n in zip(index, operand.shape))]
 
     readers = [reader(operand) for operand in operands]
+    function = functools.cache(function)  # Most entries of a sparse matrix are the same zero.
     return derived(operands[0].graph, aval, lambda i: function(*[read(i) for read in readers]), operands)

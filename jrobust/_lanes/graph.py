@@ -28,7 +28,7 @@ from .simplify import bounds_of, converted, simplified
 
 _COMMUTATIVE = {"add", "mul", "product", "max", "min", "and", "or", "xor", "eq", "ne"}
 _COMPARISONS = {"eq", "ne", "lt", "le"}
-_MOST_OPERATIONS, _REGISTERS = 400_000, 16
+_MOST_OPERATIONS = 400_000
 
 
 class Graph:
@@ -39,6 +39,8 @@ class Graph:
         self.orders = itertools.count()
         self.operations = self.loops = 0
         self._known: dict[Any, Node] = {}
+        self._answers: dict[Any, Node] = {}
+        self._branches: dict[Any, list[Node]] = {}
         self.mask = self.constant(True, BOOL)
 
     def _shared(self, op: str, args: tuple[Node, ...], detail: Any, dtype: Any) -> Node:
@@ -54,7 +56,13 @@ class Graph:
         return node
 
     def constant(self, number: Any, dtype: Any) -> Node:
-        dtype = np.dtype(dtype)
+        if type(number) is not int:
+            return self._constant(number, np.dtype(dtype))
+        if (number, dtype) not in self._answers:  # Indices ask for the same few again and again.
+            self._answers[number, dtype] = self._constant(number, np.dtype(dtype))
+        return self._answers[number, dtype]
+
+    def _constant(self, number: Any, dtype: np.dtype) -> Node:
         if type(number) is not dtype.type:
             with np.errstate(all="ignore"):
                 number = np.asarray(number).astype(dtype)[()]
@@ -73,28 +81,34 @@ class Graph:
         return self._known[dtype]
 
     def apply(self, op: str, *args: Node) -> Node:
+        node = self._answers.get((op, args))
+        if node is None:
+            node = self._answers[op, args] = self._operation(op, args)
+        return node
+
+    def _operation(self, op: str, args: tuple[Node, ...]) -> Node:
         if op in _COMMUTATIVE:
             a, b = args
             if (a.op == "constant", a.order) > (b.op == "constant", b.order):
                 args = b, a
         node = simplified(op, *args)
-        return (
-            self._shared(op, args, None, BOOL if op in _COMPARISONS else args[-1].dtype)
-            if node is None
-            else node
-        )
+        dtype = BOOL if op in _COMPARISONS else args[-1].dtype
+        return self._shared(op, args, None, dtype) if node is None else node
 
     def cast(self, op: str, node: Node, dtype: Any) -> Node:
-        dtype = np.dtype(dtype)
         if node.dtype == dtype:
             return node
+        if (op, node, dtype) not in self._answers:
+            self._answers[op, node, dtype] = self._cast(op, node, np.dtype(dtype))
+        return self._answers[op, node, dtype]
+
+    def _cast(self, op: str, node: Node, dtype: np.dtype) -> Node:
         if not node.is_constant:
             return node.apply("ne", 0) if dtype == BOOL else self._shared(op, (node,), None, dtype)
         if node.dtype.kind == "f" and node is self.dropped(node.dtype):
             return self.dropped(dtype)
-        return self.constant(
-            converted(node.detail, dtype) if op == "convert" else node.detail.view(dtype), dtype
-        )
+        number = converted(node.detail, dtype) if op == "convert" else node.detail.view(dtype)
+        return self.constant(number, dtype)
 
     def library(self, name: str, *args: Node) -> Node:
         return self._shared("library", args, name, args[0].dtype)
@@ -155,28 +169,21 @@ class Graph:
         """`values` in the lanes where `condition` holds. If there is none, the work that only they need is skipped."""
         if condition.is_constant:
             return list(values)
-        return self._close("when", Region(after=list(values), is_rare=is_rare), [condition])
+        key = "when", condition, *values
+        if key not in self._branches:  # Two equal branches would have their common work moved out of both.
+            self._branches[key] = self._close("when", Region(after=list(values), is_rare=is_rare), [condition])
+        return self._branches[key]
 
     def _loop(
         self, op: str, region: Region, first: Sequence[Node], body: Callable[[list[Node]], Sequence[Node]]
     ) -> list[Node]:
-        """Floats that outnumber the registers each travel in an array of one, which LLVM need not move about."""
         self.loops += 1
         region.bit = 1 << self.loops
-        floats = [i for i, node in enumerate(first) if node.size is None and node.dtype.kind == "f"]
-        boxed = set(floats if len(floats) > _REGISTERS else ())
-        box = lambda node: self.store(self.empty(node.dtype, 1, [node]), 0, node)
-        unbox = lambda nodes: [self.load(node, 0) if i in boxed else node for i, node in enumerate(nodes)]
-        args = [box(node) if i in boxed else node for i, node in enumerate(first)]
-
-        region.before = [Node(self, "carried", (), (region, i), a.dtype, a.size) for i, a in enumerate(args)]
+        region.before = [Node(self, "carried", (), (region, i), a.dtype, a.size) for i, a in enumerate(first)]
         for node in (*region.before, *([] if region.counter is None else [region.counter])):
             node.loops = region.bit
-        before = unbox(region.before)
-        region.after = list(body(before))
-        for i in sorted(boxed, key=lambda i: region.after[i].order):
-            region.after[i] = self.store(region.before[i], 0, region.after[i])
-        return unbox(self._close(op, region, args))
+        region.after = list(body(region.before))
+        return self._close(op, region, first)
 
     def _close(self, op: str, region: Region, args: Sequence[Node]) -> list[Node]:
         node = Node(self, op, tuple(args), region, None, None)

@@ -150,12 +150,20 @@ def _on_demand(schedule: Schedule, nodes: list[Node], ends: set[Node]) -> Iterat
                 del waiting[node]
                 yield node
 
+    def values_stored(store: Node | None) -> Iterator[Node]:
+        while store is not None:
+            yield store.args[2]
+            store = next_store.get(store)
+
+    next_store = {node.args[0]: node for node in nodes if node.op == "store"}
     for node in nodes:
         waiting[node] = None
         if node.op == "load":
             loads[node.args[0]].append(node)
-        elif node.op == "store":  # Reading the old array first lets the store work in place.
-            yield from finish([node.args[2], *loads.pop(node.args[0], ()), node])
+        elif node.op == "store":
+            # Reading the old array first lets the store work in place. What is read goes into the new values.
+            readers = loads.pop(node.args[0], [])
+            yield from finish([*(values_stored(node) if readers else ()), *readers, node])
         elif node.op in REGIONS:  # Its body may read any of them.
             yield from finish(waiting)
         elif node in ends:

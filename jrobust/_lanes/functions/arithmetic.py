@@ -1,7 +1,6 @@
 """What the functions are made of. Each rounding is written out, so that every vector width gives the same bits."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -99,15 +98,8 @@ def of_c(name: str) -> Callable[..., Node]:
 
 
 def rarely(condition: Node, values: Sequence[Node]) -> list[Node]:
-    """`values`, computed only if some lane meets the condition.
-
-    Equal branches must be one. Otherwise the calls that they share would be moved before them, and always run.
-    """
-    known: dict[Any, Any] = condition.graph._known
-    key = "when", condition, *values
-    if key not in known:
-        known[key] = condition.graph.when(condition, values, is_rare=True)
-    return known[key]
+    """`values`, computed only if some lane meets the condition."""
+    return condition.graph.when(condition, values, is_rare=True)
 
 
 def unless(is_special: Node, special: Node, ordinary: Node) -> Node:
