@@ -1,95 +1,80 @@
-"""Run each contender in turn on the same jobs in float64, check that the answers agree, and compare times.
+"""Time jrobust against its release and against other ways to do the same jobs, on two cores in float64.
 
-    python -m experiments.speed [job ...] [--peers PYTHON]
+    python -m experiments.speed [job ...]
 
-The peers run in an environment of their own, which is made under results/ unless --peers names one.
+Every answer is checked against SciPy. The first run installs the release and the peers, and computes SciPy's
+answers. The tables show all the jobs measured so far, so one job can be run again alone.
 """
 
 import argparse
-import json
-import subprocess
 import sys
-import tempfile
-import venv
-from contextlib import ExitStack
+import time
 from pathlib import Path
-from subprocess import PIPE
-from typing import Any
 
-from experiments.common import markdown
+from experiments.common import machine, use_cores
 
-ROUNDS = 7
-PEER_PACKAGES = ["cd-dynamax==0.5.0", "dynamax", "filterpy"]
-PEERS = ("cd-dynamax", "dynamax", "FilterPy")
-PLAIN = ["jrobust", "vmap(diffeqsolve)"]
-LINEUPS = {
-    "motor": [*PLAIN, "jrobust, white noise on", "jrobust, matrix layout", "SciPy loop", "SIMD C, one core"],
-    "fm": [*PLAIN, "jrobust, rtol 1e-5"],
-    "pendulum": PLAIN,
-    "lorenz10": [*PLAIN, "jrobust, rtol 1e-5", "jrobust, matrix layout"],
-    "lorenz40": [*PLAIN, "jrobust, rtol 1e-5"],
-    "256-records": ["jrobust", "cd-dynamax"],
-    "one-record": ["jrobust", *PEERS],
-}
-# The discrete-time peers cannot integrate the process noise over a sample, so they are first-order in it.
-TOLERANCES = {"dynamax": 1e-2, "FilterPy": 1e-2}
+from .environments import Environments, git
+from .lineups import LINEUPS
+from .results import Results
+from .rounds import CORES, measure, reference
+from .tables import tables
 
 
-def peer_python() -> str:
-    folder = Path("results/peers")
-    python = folder / "bin" / "python"
-    if not (folder / "installed").exists():
-        venv.create(folder, with_pip=True)
-        for package in PEER_PACKAGES:  # Asked for together, pip takes many minutes to resolve them.
-            subprocess.run([python, "-m", "pip", "install", "--quiet", package], check=True)
-        (folder / "installed").touch()
-    return str(python)
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("jobs", nargs="*", metavar="job", help=", ".join(LINEUPS))
+    parser.add_argument("--results", type=Path, default="results", help="where all is kept (%(default)s)")
+    parser.add_argument("--peers", metavar="PYTHON", help="a Python that has the peers already")
+    parser.add_argument("--rounds", type=int, help="the timings of each contender, in place of 2 or 3")
+    parser.add_argument(
+        "--smoke", action="store_true", help="try the code on a few draws, and keep that apart"
+    )
+    only = parser.add_mutually_exclusive_group()
+    only.add_argument("--prepare", action="store_true", help="only install, and compute SciPy's answers")
+    only.add_argument("--tables", action="store_true", help="only print the tables")
+    arguments = parser.parse_args()
+    if unknown := [job for job in arguments.jobs if job not in LINEUPS]:
+        parser.error(f"there is no job {', '.join(unknown)}. The jobs are {', '.join(LINEUPS)}")
+    if arguments.rounds is not None and arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    return arguments
 
 
-def measure(job: str, peers: str | None) -> dict[str, dict[str, float]]:
-    """The contenders take turns over several rounds, so that a machine's slow spells fall on all alike."""
-
-    def wait_for(word: str, worker: Any) -> None:
-        if f"{word}\n" not in worker.stdout:
-            sys.exit(f"{worker.args[4]} failed on {job}.")
-
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        command = lambda name: ["-m", "experiments.speed.worker", job, name, f"{folder}/inputs.npz"]
-        subprocess.run([sys.executable, *command("inputs")], check=True)
-        workers: dict[str, Any] = {}
-        for name in LINEUPS[job]:
-            python = (peers or peer_python()) if name in PEERS else sys.executable
-            worker = subprocess.Popen([python, *command(name)], stdin=PIPE, stdout=PIPE, text=True)
-            workers[name] = stack.enter_context(worker)
-            wait_for("ready", worker)
-        for worker in [*workers.values()] * ROUNDS:
-            print(file=worker.stdin, flush=True)
-            wait_for("timed", worker)
-        return {name: json.loads(each.communicate()[0].splitlines()[-1]) for name, each in workers.items()}
+def run(job: str, arguments: argparse.Namespace, environments: Environments, results: Results) -> None:
+    began = time.perf_counter()
+    commit = git("describe", "--always", "--dirty").strip()
+    try:
+        contenders = measure(job, environments, arguments.rounds or LINEUPS[job].rounds, arguments.smoke)
+    except RuntimeError as error:
+        contenders = {name: {"failure": str(error)} for name in LINEUPS[job].contenders}
+    results.enter(job, machine(), commit, contenders)
+    times = "; ".join(f"{name} {results.seconds(job, name):.3g}" for name in contenders)
+    print(f"{job} took {time.perf_counter() - began:.0f} s. In seconds: {times}", file=sys.stderr)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", help=", ".join(LINEUPS))
-    parser.add_argument("--peers", help="a Python that has " + ", ".join(PEER_PACKAGES))
-    arguments, rows, disagreements = parser.parse_args(), [], []
-    for job in arguments.jobs or LINEUPS:
-        reports = measure(job, arguments.peers)
-        for name, found in reports.items():
-            ratio, comparable = found["ns"] / reports["jrobust"]["ns"], "noise" not in name
-            if comparable and not found["error"] <= TOLERANCES.get(name, 1e-5):
-                disagreements.append(f"{name} on {job}")
-            error = f"{found['error']:.0e}" if comparable else ""
-            times = f"{found['ns']:,.0f}", f"{ratio:,.2f}", error, f"{found['compile']:.1f}"
-            rows.append([job, name, *times, f"{found['megabytes']:.0f}"])
-            print(*rows[-1], sep="  ", file=sys.stderr)
-    print(
-        markdown(
-            ["Job", "Contender", "ns per step", "Time over jrobust's", "Error", "Compile, s", "Peak MB"], rows
-        )
-    )
-    if disagreements:
-        sys.exit(f"The answers disagree: {', '.join(disagreements)}.")
+    arguments = parse_arguments()
+    jobs, folder = arguments.jobs or list(LINEUPS), arguments.results.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    environments = Environments(folder, arguments.peers)
+    use_cores(CORES)
+    if arguments.prepare:
+        for job in jobs:
+            print(reference(job, environments), file=sys.stderr)
+        environments.peer_python()
+        return
+    results = Results(folder / ("speed-smoke.json" if arguments.smoke else "speed.json"))
+    if not arguments.tables:
+        for job in jobs:
+            run(job, arguments, environments, results)
+    print(*tables(results), sep="\n")
+    measured = [(job, name) for job in jobs if job in results.jobs for name in LINEUPS[job].contenders]
+    if faults := [
+        f"{name} on {job}: {fault}" for job, name in measured if (fault := results.fault(job, name))
+    ]:
+        sys.exit("\n".join(faults))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,15 @@
-/* The motor study of studies.py for this one plant: RK4 on eight draws at a time, in vector registers. */
+/* The motor study of studies.py for this one plant: RK4, with a draw in each lane of the host's vectors. */
 #include <string.h>
 
 #define UNROLLED _Pragma("GCC unroll 32")
-typedef double lanes __attribute__((vector_size(64)));
+#if defined __AVX512F__
+#define WIDTH 8
+#elif defined __AVX__
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+typedef double lanes __attribute__((vector_size(WIDTH * sizeof(double))));
 typedef union {
   struct { lanes x[5], estimate[5], upper[15], energy; };
   lanes all[26];
@@ -55,10 +62,12 @@ static void rates(const joint *restrict now, lanes k4, joint *restrict rate) {
   }
 }
 
+int width(void) { return WIDTH; }
+
 void study(int draws, int steps, const double *k4s, double *energies) {
   static const double START[10] = {0.2, -0.6, -0.4, 0.1, 0.3, 0.5, 0.1, 0.3, -0.2, 0.5}, DT = 0.01;
   static const double WEIGHT[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6}, REACH[4] = {0.5, 0.5, 1, 0};
-  for (int first = 0; first < draws; first += 8) {
+  for (int first = 0; first < draws; first += WIDTH) {
     joint state = {0}, stage, next, rate;
     lanes k4;
     memcpy(&k4, k4s + first, sizeof k4);

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .trial import Task, Trial, repeated
+
 DT, Q, R, P0, X0 = 0.01, 0.04, 0.06, 0.05, np.array([0.5, 0.1, 0.3, -0.2, 0.5])
 K1, K2, K3, K4, K5 = -0.186, 0.176, 0.225, -0.234, -0.1081
 C = np.array([[4.643, 0, -4.448, 0, 0], [0, 4.643, 0, -4.448, 0]])
-Contender = Callable[[], np.ndarray]
 
 
 class Job(NamedTuple):
@@ -18,7 +19,7 @@ class Job(NamedTuple):
     steps: int
 
 
-JOBS = {"256-records": lambda: Job(256, 1000), "one-record": lambda: Job(1, 20_000)}
+JOBS = {"256-records": Job(256, 1000), "one-record": Job(1, 20_000)}
 
 
 def f(x: Any, library: Any = jnp) -> Any:
@@ -43,39 +44,45 @@ def advance(x: Any, library: Any = jnp) -> Any:
     return x + DT / 6 * (k1 + 2 * (k2 + k3) + f(x + DT * k3, library))
 
 
-def over_records(job: Job, one: Callable[[Any], Any], data: dict[str, np.ndarray]) -> Contender:
+def over_records(task: Task, one: Callable[[Any], Any]) -> Trial:
     """`one` returns the filtered means and covariances. Both are computed, and the means compared."""
-    run, ys = jax.jit(one if job.n_records == 1 else jax.vmap(one)), jnp.asarray(data["ys"])
+    job, ys = JOBS[task.case], jnp.asarray(task.data["ys"])
+    run = jax.jit(one if job.n_records == 1 else jax.vmap(one))
     ys = ys[0] if job.n_records == 1 else ys
-    return lambda: np.asarray(jax.block_until_ready(run(ys))[0]).reshape(job.n_records, job.steps, 5)
+    means = lambda: np.asarray(jax.block_until_ready(run(ys))[0]).reshape(*job, 5)
+    return repeated(means, job.steps, task.data["expected"])
 
 
-def inputs(job: Job) -> dict[str, np.ndarray]:
-    truth = jax.lax.scan(
-        lambda x, _: (advance(x), x), jnp.array([0.2, -0.6, -0.4, 0.1, 0.3]), length=job.steps
-    )[1]
-    data = {"ys": np.asarray(truth) @ C.T + np.random.default_rng(0).normal(0, 0.01, (*job, 2))}
-    return data | {"expected": ours(job, data, rtol=1e-11, layout="matrix")()}
+def measurements(job: Job) -> np.ndarray:
+    start = jnp.array([0.2, -0.6, -0.4, 0.1, 0.3])
+    truth = jax.lax.scan(lambda x, _: (advance(x), x), start, length=job.steps)[1]
+    return np.asarray(truth) @ C.T + np.random.default_rng(0).normal(0, 0.01, (*job, 2))
 
 
-def ours(job: Job, data: dict[str, np.ndarray], **options: Any) -> Contender:
+def kalman_filter() -> Any:
     import jrobust
 
     plant = jrobust.Plant(lambda t, x, u, p: f(x), lambda t, x, u, p: C @ x, 5)
-    filter, ts = jrobust.ExtendedKalmanFilter(plant, Q, R), DT * np.arange(job.steps)
+    return jrobust.ExtendedKalmanFilter(plant, Q, R)
+
+
+def ours(task: Task) -> Trial:
+    import jrobust
+
+    filter, ts = kalman_filter(), DT * np.arange(JOBS[task.case].steps)
 
     def one(ys: Any) -> Any:
-        found = jrobust.estimate(filter, jrobust.Samples(ts, ys), x0=X0, P0=P0, throw=False, **options)
+        found = jrobust.estimate(filter, jrobust.Samples(ts, ys), x0=X0, P0=P0, throw=False)
         return found.x, found.P, found.result
 
-    return over_records(job, one, data)
+    return over_records(task, one)
 
 
-def cd_dynamax(job: Job, data: dict[str, np.ndarray]) -> Contender:
+def cd_dynamax(task: Task) -> Trial:
     """With its default of one Dopri5 step for each sample, which is the fewest that it can take."""
     from types import SimpleNamespace as Group
 
-    from cd_dynamax import EKFHyperParams, cdnlgssm_filter
+    from cd_dynamax import EKFHyperParams, cdnlgssm_filter  # pyright: ignore
 
     constant = lambda value: Group(f=lambda *_, **__: jnp.asarray(value))
     params = Group(
@@ -93,18 +100,18 @@ def cd_dynamax(job: Job, data: dict[str, np.ndarray]) -> Contender:
     # A step just longer than the spacing, so that rounding never adds a second one.
     settings, ts = (
         EKFHyperParams(diffeqsolve_settings={"dt0": 1.001 * DT}),
-        DT * jnp.arange(job.steps)[:, None],
+        DT * jnp.arange(JOBS[task.case].steps)[:, None],
     )
 
     def one(ys: Any) -> Any:
         found = cdnlgssm_filter(params, ys, ts, settings, warn=False)
         return found.filtered_means, found.filtered_covariances
 
-    return over_records(job, one, data)
+    return over_records(task, one)
 
 
-def dynamax(job: Job, data: dict[str, np.ndarray]) -> Contender:
-    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+def dynamax(task: Task) -> Trial:
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter  # pyright: ignore
 
     params = ParamsNLGSSM(X0, P0 * jnp.eye(5), advance, Q * DT * jnp.eye(5), lambda x: C @ x, R * jnp.eye(2))
 
@@ -112,11 +119,11 @@ def dynamax(job: Job, data: dict[str, np.ndarray]) -> Contender:
         found = extended_kalman_filter(params, ys)
         return found.filtered_means, found.filtered_covariances
 
-    return over_records(job, one, data)
+    return over_records(task, one)
 
 
-def filterpy(job: Job, data: dict[str, np.ndarray]) -> Contender:
-    from filterpy.kalman import ExtendedKalmanFilter
+def filterpy(task: Task) -> Trial:
+    from filterpy.kalman import ExtendedKalmanFilter  # pyright: ignore
 
     class Motor(ExtendedKalmanFilter):
         def predict_x(self, u: Any = 0) -> None:
@@ -133,13 +140,10 @@ def filterpy(job: Job, data: dict[str, np.ndarray]) -> Contender:
     def run() -> np.ndarray:
         filter, means = Motor(5, 2), []
         filter.x, filter.P, filter.Q, filter.R = X0.copy(), P0 * np.eye(5), Q * DT * np.eye(5), R * np.eye(2)
-        for y in data["ys"][0]:
+        for y in task.data["ys"][0]:
             filter.update(y, lambda x: C, lambda x: C @ x)
             means.append(filter.x)
             filter.predict()
         return np.array(means)[None]
 
-    return run
-
-
-CONTENDERS = {"jrobust": ours, "cd-dynamax": cd_dynamax, "dynamax": dynamax, "FilterPy": filterpy}
+    return repeated(run, JOBS[task.case].steps, task.data["expected"])
