@@ -9,7 +9,7 @@ import numpy as np
 
 import jrobust
 
-from .references import Replay, energy_of_replay
+from .references import Replay, constant_replay, energy_of_replay
 from .studies import KEY, job_of
 from .trial import Task, Trial, relative_error, repeated
 
@@ -37,8 +37,7 @@ def gradient(task: Task, full_Q: bool) -> Trial:
 
     # One slope in a random direction checks every entry, for two of SciPy's runs.
     shifted = lambda step: job._replace(filter=knobs.member(jnp.asarray(theta + step * direction))[0])
-    params = {name: task.data[f"param_{name}"][0] for name in job.scenario.params}
-    first_draw = Replay(np.array([0, job.scenario.t1]), task.data["x0"][0], params, {})
+    first_draw = constant_replay(job, task.data, 0)
     above, below = (
         energy_of_replay(shifted(step))(first_draw) for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP)
     )

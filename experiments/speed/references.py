@@ -21,7 +21,7 @@ from .equations import (
     signals_at,
     true_plant,
 )
-from .studies import JOBS, Job, study
+from .studies import JOBS, KEY, Job, study
 
 CHECKED_DRAWS = 8
 CHECKED_RECORDS = 2
@@ -106,23 +106,43 @@ def filtered_means(filter: Any, ts: np.ndarray, ys: np.ndarray, x0: Any, P0: Any
     return np.array(rows)[:, : len(x0)]
 
 
-def _simulations(job: Job, **options: Any) -> Any:
-    return jax.device_get(study(job, trajectories=True, layout="matrix", **options)["f"].simulations)
+def _starts(job: Job) -> dict[str, Any]:
+    """What each draw has at t = 0."""
+
+    def start(index: Any) -> dict[str, Any]:
+        draw = job.scenario.draw(jax.random.fold_in(jax.random.key(KEY), index))
+        delta, zero = draw.paths["delta"], jnp.zeros(())
+        params = {f"param_{name}": draw.plant.params[name] for name in job.scenario.params or {}}
+        return {"x0": draw.x0, "delta": delta.at(zero, delta.hold(zero)), **params}
+
+    return jax.device_get(jax.jit(jax.vmap(start))(jnp.arange(job.n_draws, dtype=jnp.int32)))
+
+
+def constant_replay(job: Job, starts: dict[str, Any], draw: int) -> Replay:
+    """Of a job that draws only constants, and so needs no run of jrobust."""
+    params = {name: starts[f"param_{name}"][draw] for name in job.scenario.params or {}}
+    held = {"delta": np.stack([starts["delta"][draw]] * 2)}
+    return Replay(np.array([0, job.scenario.t1], float), starts["x0"][draw], params, held)
+
+
+def _replays(job: Job, starts: dict[str, Any]) -> list[Replay]:
+    scenario, draws = job.scenario, range(CHECKED_DRAWS)
+    given = signals_at(scenario, jnp.zeros(()))
+    has_noise = any(getattr(scenario, name) is not None and name not in given for name in ("w", "v"))
+    if not has_noise and scenario.sample_period is None:
+        return [constant_replay(job, starts, draw) for draw in draws]
+    found = study(job._replace(n_draws=CHECKED_DRAWS), trajectories=True, layout="matrix")
+    runs = jax.device_get(found["f"].simulations)
+    return [Replay.of(jax.tree.map(itemgetter(draw), runs), job) for draw in draws]
 
 
 def for_study(case: str) -> dict[str, Any]:
     """SciPy's energies for the first draws, and the start of every draw for the contenders outside jrobust."""
     job = JOBS[case]()
-    scenario = job.scenario
-    energy = energy_of_replay(job)
-    checked = _simulations(job._replace(n_draws=CHECKED_DRAWS), chunk_size=CHECKED_DRAWS)
-    expected = [energy(Replay.of(jax.tree.map(itemgetter(i), checked), job)) for i in range(CHECKED_DRAWS)]
-    runs = _simulations(job._replace(scenario=scenario.replace(t1=scenario.dt)))
+    scenario, starts = job.scenario, _starts(job)
     return {
-        "expected": expected,
-        "x0": runs.x[:, 0],
-        "delta": runs.delta[:, 0],
-        **{f"param_{name}": runs.params[name] for name in scenario.params or {}},
+        "expected": list(map(energy_of_replay(job), _replays(job, starts))),
+        **starts,
         **{f"nominal_{name}": value for name, value in (scenario.plant.params or {}).items()},
         "x0_hat": scenario.x0_hat,
         "P0": as_matrix(scenario.P0, scenario.plant.n_states),

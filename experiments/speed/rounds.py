@@ -85,7 +85,7 @@ def reference(job: str, environments: Environments) -> Path:
 def _start(job: str, environments: Environments, smoke: bool, stack: ExitStack) -> dict[str, Worker]:
     """Nothing is timed here, so the workers compile side by side."""
     path, contenders = reference(job, environments), LINEUPS[job].contenders
-    pool = stack.enter_context(ThreadPoolExecutor(1 if smoke else CORES))
+    pool = stack.enter_context(ThreadPoolExecutor(1 if smoke else len(contenders)))
     workers = {
         name: stack.enter_context(closing(Worker(environments, contender.environment)))
         for name, contender in contenders.items()

@@ -20,7 +20,7 @@ from .lineups import LINEUPS
 from .trial import Task, Trial
 
 
-def _function(name: str, asynchronous: bool = True) -> Any:
+def _function(name: str, asynchronous: bool) -> Any:
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -41,7 +41,7 @@ class Requests:
 
     def reference(self, job: str, path: str) -> None:
         lineup = LINEUPS[job]
-        np.savez(path, **_function(lineup.reference)(lineup.case))
+        np.savez(path, **_function(lineup.reference, asynchronous=False)(lineup.case))
 
     def start(
         self, job: str, name: str, path: str, n_draws: int | None, error_to_match: float | None
