@@ -65,6 +65,8 @@ def _gather(
     fill_value: Any = None,
 ) -> list[Tensor]:
     _check_mode("gather", mode)
+    if mode == Mode.FILL_OR_DROP and not isinstance(fill_value, int | float | np.generic):
+        raise Unsuitable(f"it uses `gather` with `fill_value={fill_value}`")
     numbers = dimension_numbers
     hidden = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     shown = [axis for axis in range(len(a.shape)) if axis not in hidden]

@@ -3,7 +3,7 @@
 import collections
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -15,10 +15,11 @@ from .elementwise import PROMOTING, SCALAR_RULES, each
 from .expansions import EXPANSIONS
 from .graph import Graph
 from .indexing import INDEXING_RULES, scatter
+from .keys import KEY, WORD, is_key, packed, unpacked
 from .node import Node, Unsuitable
 from .products import dot_general
 from .reductions import REDUCTION_RULES
-from .tensor import SMALL, Tensor, literal, scalar, stored
+from .tensor import Tensor, literal, scalar, stored
 from .views import VIEW_RULES
 
 _RULES = VIEW_RULES | INDEXING_RULES | REDUCTION_RULES | {"dot_general": dot_general}
@@ -27,7 +28,9 @@ _CALLS = {
     "jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr",
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call",
 }  # fmt: skip
-_IDENTITIES = {"stop_gradient", "copy", "optimization_barrier", "name", "device_put", "nonbatchable"}
+_IDENTITIES = {
+    "stop_gradient", "copy", "optimization_barrier", "name", "device_put", "nonbatchable", "random_clone",
+}  # fmt: skip
 _SCATTERS = {
     "scatter",
     *(f"scatter{dash}{op}" for dash in "-_" for op in ("add", "sub", "mul", "min", "max")),
@@ -37,6 +40,18 @@ _HINTS = {
     "sharding", "out_sharding", "weak_type", "precision", "preferred_element_type", "out_dtype",
     "unique_indices", "indices_are_sorted",
 }  # fmt: skip
+# The parameters of control flow. Those that its rules do not take only repeat what the jaxprs' types say, or
+# concern derivatives and speed.
+_CONTROL = {
+    "scan": {
+        "jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out", "linear",
+        "_split_transpose",
+    },
+    "while": {"cond_jaxpr", "body_jaxpr", "cond_nconsts", "body_nconsts"},
+    "cond": {"branches", "branches_platforms"},
+    "platform_index": {"platforms"},
+    "custom_linear_solve": {"const_lengths", "jaxprs"},
+}  # fmt: skip
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 
 
@@ -45,19 +60,34 @@ def read_program(jaxpr: Any, *, single_lane: bool) -> list[Node]:
     graph = Graph(single_lane=single_lane)
     used = _uses(jaxpr.jaxpr)
     arguments: list[Any] = [
-        stored(graph.input(i, _checked(var.aval, "an argument"), var.aval.size), var.aval.shape)
-        if var in used
-        else None
-        for i, var in enumerate(jaxpr.jaxpr.invars)
+        _argument(graph, i, var.aval) if var in used else None for i, var in enumerate(jaxpr.jaxpr.invars)
     ]
+    if any(is_key(aval.dtype) for aval in jaxpr.out_avals):
+        raise Unsuitable("it returns a random key")
     return [tensor.array() for tensor in _run(graph, jaxpr, arguments)]
 
 
-def _checked(aval: Any, name: str) -> np.dtype:
+def _argument(graph: Graph, position: int, aval: Any) -> Tensor:
+    if is_key(aval.dtype):
+        return packed(stored(graph.input(position, WORD, 2 * aval.size), (*aval.shape, 2)))
+    return stored(graph.input(position, _checked(aval, "an argument").dtype, aval.size), aval.shape)
+
+
+def _constant(graph: Graph, value: Any, aval: Any) -> Tensor:
+    if is_key(aval.dtype):
+        with jax.ensure_compile_time_eval():
+            return packed(literal(graph, np.asarray(jax.random.key_data(value))))
+    return literal(graph, np.asarray(value, _checked(aval, "a constant").dtype))
+
+
+def _checked(aval: Any, name: str) -> Any:
+    """The shape and the type that the graph gives such a value."""
     dtype = getattr(aval, "dtype", None)
+    if is_key(dtype):
+        return jax.ShapeDtypeStruct(aval.shape, KEY)
     if not isinstance(dtype, np.dtype) or dtype not in _TYPES:
         raise Unsuitable(f"it uses {name} of the type {aval.str_short()}")
-    return dtype
+    return aval
 
 
 def _uses(jaxpr: Any) -> collections.Counter[Any]:
@@ -71,30 +101,30 @@ def _uses(jaxpr: Any) -> collections.Counter[Any]:
 
 def _run(graph: Graph, closed: Any, arguments: Sequence[Tensor]) -> list[Tensor]:
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    uses, values = _uses(jaxpr), dict(zip(jaxpr.invars, arguments, strict=True))
+    uses, values = _uses(jaxpr), {}
 
-    def constant(value: Any, aval: Any) -> Tensor:
-        return literal(graph, np.asarray(value, _checked(aval, "a constant")))
+    def define(variables: Sequence[Any], tensors: Sequence[Tensor]) -> None:
+        """A formula is worked out anew by each of its readers, so one with several goes to memory."""
+        for var, tensor in zip(variables, tensors, strict=True):
+            values[var] = tensor.settled() if uses[var] > 1 else tensor
 
-    values |= {
-        var: constant(value, var.aval) for var, value in zip(jaxpr.constvars, constants) if var in uses
-    }
-    read = lambda var: constant(var.val, var.aval) if isinstance(var, Literal) else values[var]
+    define(jaxpr.invars, arguments)
+    for var, value in zip(jaxpr.constvars, constants, strict=True):
+        if var in uses:
+            values[var] = _constant(graph, value, var.aval)
+    read = lambda var: _constant(graph, var.val, var.aval) if isinstance(var, Literal) else values[var]
     for equation in jaxpr.eqns:
         if equation.effects or any(var in uses for var in equation.outvars):
-            results = _equation(graph, equation, [read(var) for var in equation.invars])
-            for var, result in zip(equation.outvars, results, strict=True):
-                values[var] = result.settled() if result.size > SMALL and uses[var] > 1 else result
+            define(equation.outvars, _equation(graph, equation, [read(var) for var in equation.invars]))
     return [read(var) for var in jaxpr.outvars]
 
 
 def _equation(graph: Graph, equation: Any, operands: list[Tensor]) -> Sequence[Tensor]:
     name, params = equation.primitive.name, equation.params
-    run, avals = functools.partial(_run, graph), [var.aval for var in equation.outvars]
+    run = functools.partial(_run, graph)
     if name in _CALLS:
         return run(params[_CALLS[name]], operands)
-    for aval in avals:
-        _checked(aval, f"`{name}` with a result")
+    avals = [_checked(var.aval, f"`{name}` with a result") for var in equation.outvars]
     if name in _IDENTITIES:
         return operands
     if name in SCALAR_RULES:
@@ -105,16 +135,16 @@ def _equation(graph: Graph, equation: Any, operands: list[Tensor]) -> Sequence[T
     if name in _RULES:
         return _RULES[name](graph, avals, *operands, **_understood(name, params, _RULES[name]))
     if name in EXPANSIONS:
-        understood = tuple(_understood(name, params, EXPANSIONS[name]).items())
-        return run(_expansion(name, tuple((a.shape, a.dtype) for a in operands), understood), operands)
+        return _expand(run, equation, operands)
     if name in _SCATTERS:
         return [_scatter(run, *operands, **_understood(name, params, _scatter))]
+    _check_parameters(name, params, _CONTROL.get(name, params))
     match name:
         case "scan":
             shape = {key: params[key] for key in ("jaxpr", "length", "reverse")}
             return control.scan(run, graph, avals, *operands, **shape)
         case "while" if params["cond_jaxpr"].out_avals[0].shape == ():
-            return control.while_loop(run, graph, *operands, **_understood(name, params, control.while_loop))
+            return control.while_loop(run, graph, *operands, **params)
         case "while":
             return run(_in_step(equation), operands)
         case "cond":
@@ -148,19 +178,36 @@ def _keywords(rule: Callable[..., Any]) -> set[str]:
 
 
 def _understood(name: str, params: dict[str, Any], rule: Callable[..., Any]) -> dict[str, Any]:
-    """The parameters that `rule` takes. Any other must be a hint, or not be set."""
+    """The parameters that `rule` takes."""
     known = _keywords(rule)
-    for key, value in params.items():
-        if key not in known and key not in _HINTS and value is not None:
-            raise Unsuitable(f"it uses `{name}` with `{key}={value}`")
+    _check_parameters(name, params, known)
     return {key: value for key, value in params.items() if key in known}
 
 
+def _check_parameters(name: str, params: dict[str, Any], known: Container[str]) -> None:
+    """Any other than the `known` must be a hint, or not be set. An algorithm for a product may round its factors."""
+    for key, value in params.items():
+        is_hint = key in _HINTS and not isinstance(value, jax.lax.DotAlgorithm | jax.lax.DotAlgorithmPreset)
+        if key not in known and not is_hint and value is not None:
+            raise Unsuitable(f"it uses `{name}` with `{key}={value}`")
+
+
+def _expand(run: control.Run, equation: Any, operands: list[Tensor]) -> list[Tensor]:
+    name, inputs = equation.primitive.name, zip(equation.invars, operands)
+    understood = tuple(_understood(name, equation.params, EXPANSIONS[name]).items())
+    operands = [unpacked(a) if is_key(var.aval.dtype) else a for var, a in inputs]
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in operands]
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        results = run(_tracer(name, understood)(*types), operands)
+    return [
+        packed(a) if is_key(var.aval.dtype) else a for var, a in zip(equation.outvars, results, strict=True)
+    ]
+
+
 @functools.lru_cache(256)
-def _expansion(name: str, types: tuple[Any, ...], params: tuple[Any, ...]) -> Any:
-    operands = [jax.ShapeDtypeStruct(*each_type) for each_type in types]
-    with jax.numpy_rank_promotion("allow"):
-        return jax.make_jaxpr(functools.partial(EXPANSIONS[name], **dict(params)))(*operands)
+def _tracer(name: str, params: tuple[Any, ...]) -> Callable[..., Any]:
+    """JAX keeps a function's jaxprs by the types of its arguments and by its own settings."""
+    return jax.make_jaxpr(functools.partial(EXPANSIONS[name], **dict(params)))
 
 
 def _scatter(

@@ -62,11 +62,24 @@ def _fold(
 def _reduction(op: str) -> Callable[..., list[Tensor]]:
     def rule(graph: Graph, avals: Any, a: Tensor, *, axes: Any) -> list[Tensor]:
         neutral = _neutral(graph, op, a.dtype)
-        combine = SCALAR_RULES["add_any" if op == "add" else op]
+        combine = SCALAR_RULES[op]
         step = lambda values, entry, _: [entry if values[0] is neutral else combine(values[0], entry)]
         return [_fold(a, avals[0], axes, [neutral], step)]
 
     return rule
+
+
+def _sum(graph: Graph, avals: Any, a: Tensor, *, axes: Any) -> list[Tensor]:
+    """It starts from +0, which decides the sign of a sum of negative zeros. XLA leaves a single term alone."""
+    zero, dropped = graph.constant(0, a.dtype), graph.dropped(a.dtype)
+
+    def step(values: list[Node], entry: Node, _: Index) -> list[Node]:
+        if entry.equals(0):
+            return [dropped] if entry is dropped and values[0] is zero else values
+        return [entry if values[0] is dropped else values[0] + entry]
+
+    is_single = math.prod(a.shape[axis] for axis in axes) == 1
+    return [_fold(a, avals[0], axes, [zero], (lambda _, entry, __: [entry]) if is_single else step)]
 
 
 def _position_of(op: str) -> Callable[..., list[Tensor]]:
@@ -115,7 +128,8 @@ def _cumulative(op: str) -> Callable[..., list[Tensor]]:
 
 _NAMES = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
 REDUCTION_RULES: dict[str, Callable[..., list[Tensor]]] = {
-    **{f"reduce_{name}": _reduction(op) for name, op in _NAMES.items()},
+    **{f"reduce_{name}": _reduction(op) for name, op in _NAMES.items() if name != "sum"},
+    "reduce_sum": _sum,
     **{f"reduce_{op}": _reduction(op) for op in ("and", "or", "xor")},
     **{f"cum{name}": _cumulative(op) for name, op in _NAMES.items()},
     **{f"arg{op}": _position_of(op) for op in ("max", "min")},
