@@ -8,7 +8,7 @@ from jax.extend.core import jaxprs_in_params
 
 from .elementwise import each
 from .graph import Graph
-from .node import BOOL, Node
+from .node import Node
 from .tensor import SMALL, Tensor, flatten, refill, row, scalar, stored
 from .views import VIEW_RULES
 
@@ -61,9 +61,10 @@ def while_loop(
 
     def body(nodes: list[Node]) -> list[Node]:
         active, before = nodes[0], refill(first, nodes[1:])
-        with graph.masked(graph.constant(True, BOOL) if graph.single_lane else active):
+        # Even a single lane has a mask, or a loop inside could move out of this one, and run when it should not.
+        with graph.masked(active):
             after = _settled(run(body_jaxpr, [*constants[cond_nconsts:], *before]))
-            return [goes_on(after), *flatten(_choose(graph.mask, after, before))]
+            return [goes_on(after), *flatten(after if graph.single_lane else _choose(active, after, before))]
 
     return refill(first, graph.while_any([goes_on(first), *flatten(first)], body)[1:])
 
