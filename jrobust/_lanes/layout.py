@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
+from .keys import is_key
 from .native import Compiled, call_compiled
 from .node import Unsuitable
 
@@ -32,7 +33,8 @@ def in_lanes(compiled: Compiled, jaxpr: Any, args: Sequence[Array], batched: Seq
     results = [jax.ShapeDtypeStruct((*lanes, *aval.shape), aval.dtype) for aval in jaxpr.out_avals]
     if lanes == (0,):
         return [jnp.zeros_like(result) for result in results]
-    # The code never reads an argument that it could not, such as a random key, but the call needs its place.
+    args = [jax.random.key_data(arg) if is_key(arg.dtype) else arg for arg in args]
+    # The code never reads an argument of another type, but the call needs its place.
     args = [
         arg if jnp.issubdtype(arg.dtype, jnp.number) or arg.dtype == bool else jnp.zeros(0) for arg in args
     ]
