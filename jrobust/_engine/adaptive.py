@@ -58,7 +58,9 @@ def cross(system: System, progress: Progress, integrator: Integrator, reverse: b
     return lax.stop_gradient(progress)._replace(y=y)
 
 
-def _step(system: _Equation, y: Joint, start: Array, end: Array, integrator: Integrator) -> tuple[Joint, Joint]:
+def _step(
+    system: _Equation, y: Joint, start: Array, end: Array, integrator: Integrator
+) -> tuple[Joint, Joint]:
     return integrator.method.step(_TERM, start * system.span, end * system.span, y, system, None, False)[:2]
 
 

@@ -92,4 +92,6 @@ def make_integrator(options: SolverOptions) -> Integrator:
         controller = eqx.tree_at(lambda c: c.dtmax, controller, longest, is_leaf=lambda leaf: leaf is None)
     elif max_step is not None and not isinstance(controller, diffrax.ConstantStepSize):
         raise ValueError("`max_step` cannot reach inside this `stepsize_controller`. Set its own `dtmax`.")
-    return Integrator(rtol, atol, max_steps, "matrix", max_step, solver=solver, controller=controller, dt0=dt0)
+    return Integrator(
+        rtol, atol, max_steps, "matrix", max_step, solver=solver, controller=controller, dt0=dt0
+    )

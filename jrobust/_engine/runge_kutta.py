@@ -61,11 +61,18 @@ class Merson(AbstractMemoryless):
 
         def stage(sums: Any, row: Any) -> tuple[Any, None]:
             (total, aside), (time, r, s, w, b, c) = sums, row
-            k = slope(time, each(lambda y, total, aside: y + (r * dt) * (total + s * aside), y0, total, aside))
-            return (each(lambda total, k: total + w * k, total, k), each(lambda a, k: b * a + c * k, aside, k)), None
+            k = slope(
+                time, each(lambda y, total, aside: y + (r * dt) * (total + s * aside), y0, total, aside)
+            )
+            return (
+                each(lambda total, k: total + w * k, total, k),
+                each(lambda a, k: b * a + c * k, aside, k),
+            ), None
 
         nothing = each(_empty_sum, y0)
-        (total, aside), _ = jax.lax.scan(stage, (nothing, nothing), tuple(_MERSON.T.astype(jnp.result_type(dt))))
+        (total, aside), _ = jax.lax.scan(
+            stage, (nothing, nothing), tuple(_MERSON.T.astype(jnp.result_type(dt)))
+        )
         y1 = each(lambda y, total: y + (dt / 6) * total, y0, total)
         return y1, each(lambda total, aside: (dt / 15) * (total - 1.5 * aside), total, aside)
 

@@ -94,7 +94,10 @@ def scan(
 
     def body(count: Node, nodes: list[Node]) -> list[Node]:
         i, carried, ys = iteration(count, refill(first, nodes[len(y_avals) :], in_memory))
-        return [*(y.written_to(array, i * y.size) for y, array in zip(ys, nodes)), *flatten(carried, in_memory)]
+        return [
+            *(y.written_to(array, i * y.size) for y, array in zip(ys, nodes)),
+            *flatten(carried, in_memory),
+        ]
 
     arrays = [graph.empty(aval.dtype, math.prod(aval.shape)) for aval in y_avals]
     last = graph.repeat(length, [*arrays, *flatten(first, in_memory)], body)

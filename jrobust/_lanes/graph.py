@@ -171,7 +171,9 @@ class Graph:
             return list(values)
         key = "when", condition, *values
         if key not in self._branches:  # Two equal branches would have their common work moved out of both.
-            self._branches[key] = self._close("when", Region(after=list(values), is_rare=is_rare), [condition])
+            self._branches[key] = self._close(
+                "when", Region(after=list(values), is_rare=is_rare), [condition]
+            )
         return self._branches[key]
 
     def _loop(

@@ -212,7 +212,9 @@ def flatten(tensors: Sequence[Tensor], in_memory: Container[int] = ()) -> list[N
     return [node for tensor, is_array in pairs for node in ([tensor.array()] if is_array else tensor.nodes())]
 
 
-def refill(templates: Sequence[Tensor], nodes: Sequence[Node], in_memory: Container[int] = ()) -> list[Tensor]:
+def refill(
+    templates: Sequence[Tensor], nodes: Sequence[Node], in_memory: Container[int] = ()
+) -> list[Tensor]:
     """The inverse of `flatten`."""
     remaining = iter(nodes)
     return [

@@ -197,7 +197,9 @@ def _all_chunks(job: _Job, n_draws: int) -> Any:
 
     def arrays_of_chunk(start: Array) -> Any:
         sources = _sources(job.key, start, jnp.int32(n_draws - 1), job.chunk_size)
-        arrays, static = eqx.partition(eqx.filter_vmap(functools.partial(_one_draw, job))(sources), eqx.is_array)
+        arrays, static = eqx.partition(
+            eqx.filter_vmap(functools.partial(_one_draw, job))(sources), eqx.is_array
+        )
         others.append(static)
         return arrays
 
