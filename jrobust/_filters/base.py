@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -26,7 +27,7 @@ class AbstractNonlinearFilter(AbstractRiccatiFilter):
     plant: AbstractPlant
     Q: Weight
     R: Weight
-    clip: Float[Array, "..."] | None = None
+    clip: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
 
     def __init__(self, plant: AbstractPlant, Q: Any, R: Any, *, clip: Any = None) -> None:
         if not isinstance(plant, AbstractPlant):

@@ -1,50 +1,24 @@
 """What is true in a simulation, and what is drawn."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._model.abstract_plant import AbstractPlant, State, shape_of, zero
+from .._model.abstract_plant import AbstractPlant, shape_of, zero
 from .._model.arguments import Weight, as_duration, as_weight
 from .._model.linear_plant import LinearPlant
 from .._model.matrices import evaluate
 from .._results import is_traced
 from .distributions import AbstractDistribution, Along, Ball, Drawn, Normal, Uniform, sample
 from .disturbances import AbstractDisturbance, Held, Slot, as_field, hold_period, realise
+from .draw import PARAMS_PREFIX, SIGNALS, Draw, with_params
 from .grid import Grid, make_grid, n_slots
-from .paths import AbstractPath
 from .randomness import Randomness, randomness_from
-
-SIGNALS = ("u", "w", "v", "delta")
-_PARAMS = "params."
-"""A parameter's slot and path are named by this and its own name."""
-
-
-class Draw(NamedTuple):
-    """One outcome of a scenario. `plant` has the true parameters, except for those that have a path."""
-
-    plant: AbstractPlant
-    x0: State
-    x0_hat: State
-    paths: dict[str, AbstractPath]
-
-    @property
-    def varying(self) -> list[str]:
-        """The names of the paths that are parameters."""
-        return [name for name in self.paths if name not in SIGNALS]
-
-    def params_at(self, values: dict[str, Array]) -> Any:
-        """The true parameters, given the values of the paths."""
-        varying = {name.removeprefix(_PARAMS): values[name] for name in self.varying}
-        return self.plant.params | varying if varying else self.plant.params
-
-    def plant_at(self, values: dict[str, Array]) -> AbstractPlant:
-        return _with_params(self.plant, self.params_at(values)) if self.varying else self.plant
 
 
 class Scenario(eqx.Module):
@@ -153,8 +127,8 @@ class Scenario(eqx.Module):
     def slot(self, name: str) -> Slot:
         """For one of `u`, `w`, `v` and `delta`, or for a parameter, as `"params.mass"`."""
         plant = self.plant
-        if name.startswith(_PARAMS):
-            return Slot(name, _shape_of_param(plant, name.removeprefix(_PARAMS)), self.t1, self.dt)
+        if name.startswith(PARAMS_PREFIX):
+            return Slot(name, _shape_of_param(plant, name.removeprefix(PARAMS_PREFIX)), self.t1, self.dt)
         sizes = {"u": plant.n_inputs, "w": plant.n_disturbances, "v": plant.n_outputs}
         shape = plant.delta_shape if name == "delta" else (sizes[name],)
         return Slot(name, shape, self.t1, self._default_period(name))
@@ -166,7 +140,7 @@ class Scenario(eqx.Module):
     def _functions_of_time(self) -> dict[str, Any]:
         """The fields that become paths, by the names of their slots."""
         params = self.params if isinstance(self.params, dict) else {}
-        varying = {_PARAMS + name: field for name, field in params.items() if _varies(field)}
+        varying = {PARAMS_PREFIX + name: field for name, field in params.items() if _varies(field)}
         return {name: getattr(self, name) for name in SIGNALS} | varying
 
     def _periods(self) -> list[float]:
@@ -194,7 +168,7 @@ class Scenario(eqx.Module):
                 for name, field in overrides.items()
                 if not _varies(field)
             }
-            plant = _with_params(plant, plant.params | drawn)
+            plant = with_params(plant, plant.params | drawn)
         fields = self._functions_of_time()
         return Draw(
             plant,
@@ -202,10 +176,6 @@ class Scenario(eqx.Module):
             draw(self.x0_hat, "x0_hat", (self.n_estimated,)),
             {name: realise(field, stream(name, field), self.slot(name)) for name, field in fields.items()},
         )
-
-
-def _with_params(plant: AbstractPlant, params: dict[str, Any]) -> AbstractPlant:
-    return eqx.tree_at(lambda plant: plant.params, plant, params)
 
 
 def _shape_of_param(plant: AbstractPlant, name: str) -> tuple[int, ...]:

@@ -13,8 +13,8 @@ from .._engine.filter import AbstractFilter, Measurement
 from .._engine.recorded import report_estimate
 from .._engine.system import AbstractInterval, Joint, Progress, Surroundings, System
 from .._model.abstract_plant import Input, Output, State, Time
+from .draw import SIGNALS, Draw
 from .grid import Grid
-from .scenario import SIGNALS, Draw
 
 Signals = dict[str, Array]
 Integrands = Callable[[AbstractFilter, Time, State, State, Signals], Float[Array, " k"]]
