@@ -17,7 +17,7 @@ from .environments import Environments
 from .lineups import LINEUPS, Environment
 
 CORES = 2
-PATIENCE_SECONDS = 150
+PATIENCE_SECONDS = 240
 REFERENCE_PATIENCE_SECONDS = 900
 SMOKE_DRAWS = 16
 REFERENCE_SOURCES = ("studies.py", "records.py", "streams.py", "equations.py", "references.py")
