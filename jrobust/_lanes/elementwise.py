@@ -9,7 +9,11 @@ from jax import lax
 
 from .functions import FUNCTIONS
 from .node import BOOL, Node, Unsuitable
-from .tensor import Tensor, derived
+from .tensor import SMALL, Tensor, derived
+
+# A large result with more of its entries computed is left to a loop. Otherwise every later step would be spelled
+# out as well, each just within its allowance.
+_MOST_DENSITY = 0.25
 
 
 def _add_any(a: Node, b: Node) -> Node:
@@ -136,4 +140,9 @@ def each(function: Callable[..., Node], aval: Any, *operands: Tensor) -> Tensor:
 
     readers = [reader(operand) for operand in operands]
     function = functools.cache(function)  # Most entries of a sparse matrix are the same zero.
-    return derived(operands[0].graph, aval, lambda i: function(*[read(i) for read in readers]), operands)
+    result = derived(operands[0].graph, aval, lambda i: function(*[read(i) for read in readers]), operands)
+    if result.size > SMALL and result.entries is not None:
+        computed = sum(not node.is_constant for node in result.entries.values())
+        if computed > max(SMALL, _MOST_DENSITY * result.size):
+            result.entries = None
+    return result
