@@ -105,4 +105,5 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "conv_general_dilated": convolution,
     "reduce_precision": _reduce_precision,
     "empty": lambda *, shape, dtype: jnp.zeros(shape, dtype),
+    "empty2": lambda *, dtype, memory_space: jnp.zeros((), dtype),
 }
