@@ -71,7 +71,7 @@ def monte_carlo(
             f"`n_draws` is {n_draws:,}, and the limit is {MAX_DRAWS:,}. Split it over several keys."
         )
     members, scenario = with_array_leaves((tuple(filters.values()), scenario))
-    size = default_chunk_size(scenario.n_estimated, n_draws) if chunk_size is None else chunk_size
+    size = default_chunk_size(max(f.order for f in members), n_draws) if chunk_size is None else chunk_size
     job = _Job(
         members, scenario, scenario.grid(), key, integrator, as_count(size, "chunk_size"), trajectories
     )
@@ -215,7 +215,7 @@ def _in_one_program(job: _Job, row: int, n_draws: int) -> Draws:
 
 
 def _check_room(job: _Job, n_draws: int) -> None:
-    n = job.scenario.n_estimated
+    n = max(filter.order for filter in job.filters)
     needed = 8 * n_draws * len(job.filters) * len(job.grid.t1) * (n * n + 8 * n)
     if needed > MAX_TRAJECTORY_BYTES:
         raise ValueError(
