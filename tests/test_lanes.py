@@ -58,7 +58,7 @@ def test_lanes_match_vmap(name):
 def test_a_standalone_function_matches_jit(name):
     random, plain = np.random.default_rng(0), iterate(BODIES[name])
     arguments = random.normal(size=3), random.normal(size=(3, 3))
-    found, _ = Standalone(plain, arguments, np.dtype(float))(arguments)
+    found, _ = Standalone(plain, arguments)(arguments)
     np.testing.assert_allclose(found, jax.jit(plain)(*arguments), atol=1e-12)
 
 

@@ -153,7 +153,7 @@ def test_subnormal_numbers_outside_xla(dtype):
     x, y = all_pairs(
         [0, limits.smallest_subnormal, limits.tiny / 3, limits.tiny, 0.5, 1.03, underflows], dtype
     )
-    program = Standalone(everything, [x[0], y[0]], np.dtype(dtype))
+    program = Standalone(everything, [x[0], y[0]])
     rows = [program(pair)[0] for pair in zip(x, y)]
     assert_accurate({name: np.array([row[name] for row in rows]) for name in rows[0]}, x, y, floor=0)
 

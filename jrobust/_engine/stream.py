@@ -29,6 +29,8 @@ from .integrator import Integrator, SolverOptions, make_integrator
 from .recorded import after_preparing, initial_state, intervals, run_intervals
 from .solution import FilterState
 
+_NUMBERS = float, int, np.float64, np.float32
+
 
 class StepInfo(NamedTuple):
     """One row of an `Estimate`, apart from the state."""
@@ -70,7 +72,9 @@ class Stream:
         self._continuous, self._throw, self._dtype = continuous, throw, float_type()
         self._outputs, self._inputs = filter.plant.n_outputs, filter.plant.n_inputs
         self._gate, self._integrator = as_gate(gate, self._outputs), make_integrator(options)
-        self._latest: tuple[Any, Any] = object(), None
+        self._latest: tuple[Any, Any] = object(), b""
+        self._no_input = np.zeros(0, self._dtype)
+        self._expected = self._dtype, (self._outputs,), self._dtype, (self._inputs,)
         self._diagnosed_step = jax.jit(functools.partial(self._advance, self._integrator))
 
     def init(self, t0: Any, x0: Any, P0: Any, *, u: Any = None, spacing: Any = None) -> FilterState:
@@ -102,26 +106,35 @@ class Stream:
 
         Outside a JAX transformation the results hold read-only NumPy arrays, which are quick to read in a loop.
         """
-        # The state that the last step returned needs no checks, and its entries are in one vector already.
-        (latest, entries), given = self._latest, t
-        parts = [entries] if state is latest else self._checked_leaves(state)
-        traced = is_traced(*parts, t, y, u)
-        t, y, u = [(jnp if traced else np).asarray(a, self._dtype) for a in (t, y, () if u is None else u)]
-        if (t.shape, y.shape, u.shape) != ((), (self._outputs,), (self._inputs,)):
-            check_shape(t.shape, "t", ())
-            check_shape(y.shape, "y", (self._outputs,))
-            check_shape(u.shape, "u", (self._inputs,))
+        # The state that the last step returned needs no checks, and its leaves are in one record already.
+        latest, record = self._latest
+        leaves = [] if state is latest else self._checked_leaves(state)
+        given, u = t, self._no_input if u is None else u
+        is_plain = not leaves and type(t) in _NUMBERS and type(y) is type(u) is np.ndarray
+        if is_plain and (y.dtype, y.shape, u.dtype, u.shape) == self._expected:
+            traced, t = False, self._dtype.type(t)
+        else:
+            traced = is_traced(*leaves, t, y, u)
+            t, y, u = self._checked_sample(t, y, u, traced)
         if not traced:
             _check_step(state, given, t, y, u)
             if self._quick_step is not None:
-                (stepped, failed), entries = self._quick_step([*parts, t, y, u])
+                (stepped, failed), record = self._quick_step([*leaves, t, y, u], record)
                 if not failed:
-                    self._latest = stepped[0], entries[: sum(part.size for part in parts)]
+                    self._latest = stepped[0], record
                     return stepped
         stepped = self._diagnosed_step(state, t, y, u)
         stepped = stepped if is_traced(stepped) else jax.device_get(stepped)
         result, t_fail = stepped[0].result, stepped[0].t_fail
         return raise_on_failure(stepped, result, t_fail, self._filter) if self._throw else stepped
+
+    def _checked_sample(self, t: Any, y: Any, u: Any, traced: bool) -> tuple[Any, Any, Any]:
+        t, y, u = [(jnp if traced else np).asarray(a, self._dtype) for a in (t, y, u)]
+        if (t.shape, y.shape, u.shape) != ((), (self._outputs,), (self._inputs,)):
+            check_shape(t.shape, "t", ())
+            check_shape(y.shape, "y", (self._outputs,))
+            check_shape(u.shape, "u", (self._inputs,))
+        return t, y, u
 
     def _checked_leaves(self, state: FilterState) -> list[Array]:
         if not isinstance(state, FilterState):
@@ -155,7 +168,7 @@ class Stream:
         n, (t, _, u) = self._filter.order, self._filter.plant.origin()
         state = jax.eval_shape(lambda: initial_state(self._filter.plant, t, zero(n), zero(n, n), t, u))
         try:
-            return Standalone(advance, (state, t, state.y, u), self._dtype)
+            return Standalone(advance, (state, t, state.y, u))
         except Unsuitable:  # The slower step says why.
             return None
 

@@ -1,18 +1,16 @@
 """Compile a small function so that calling it from Python costs as little as possible.
 
-The call goes straight to the machine code, without XLA. All arguments travel as one vector, and all results as
-another.
+The call goes straight to the machine code, without XLA. The arguments lie in one record, and the results in another.
 """
 
 import ctypes
+import operator
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._results import is_traced
 from .library import library, shared
@@ -30,57 +28,50 @@ class Standalone(Generic[T]):
         Unsuitable: If it cannot be native code.
     """
 
-    _structure: Any
-    _split: Callable[[np.ndarray], list[np.ndarray]]
-
-    def __init__(self, function: Callable[..., T], examples: Sequence[Any], dtype: np.dtype) -> None:
-        leaves, structure = jax.tree.flatten(tuple(examples))
-
-        def on_vectors(vector: Array) -> Array:
-            results, self._structure = jax.tree.flatten(
-                function(*structure.unflatten(_splitter(leaves)(vector)))
-            )
-            self._split = _splitter(results)
-            return jnp.concatenate([result.ravel().astype(dtype) for result in results])
-
-        self._arguments = np.zeros(sum(leaf.size for leaf in leaves), dtype)
-        jaxpr = jax.make_jaxpr(on_vectors)(self._arguments)
+    def __init__(self, function: Callable[..., T], examples: Sequence[Any]) -> None:
+        jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*examples)
         if jax.default_backend() != "cpu" or is_traced(jaxpr.consts) or not is_available():
             raise Unsuitable("it is not a pure function on a CPU")
-        compiled = compile_program(jaxpr, [False])
-        self._results = np.zeros(jaxpr.out_avals[0].shape, dtype)
-        self._buffers = (
-            self._arguments,
-            *compiled.tables,
-            self._results,
-            np.zeros(compiled.scratch_bytes, np.uint8),
-        )
-        self._addresses = (ctypes.c_void_p * len(self._buffers))(*(a.ctypes.data for a in self._buffers))
+        compiled = compile_program(jaxpr, [False] * len(jaxpr.in_avals))
         self._code = library().load(compiled.key)
         self._run, self._interrupts = _Run(self._code.address), ctypes.addressof(shared)
+        self._unflatten = jax.tree.structure(results).unflatten
+
+        arguments, results = _record(jaxpr.in_avals), _record(jaxpr.out_avals)
+        self._layout, self._read = results.dtype, _reader(results)
+        self._arguments = _reader(arguments)(arguments)
+        self._argument_bytes, self._result_bytes = (
+            a.reshape(1).view(np.uint8).data for a in (arguments, results)
+        )
+        scratch = np.zeros(compiled.scratch_bytes, np.uint8)
+        self._buffers = *self._arguments, *compiled.tables, *self._read(results), scratch
+        self._addresses = (ctypes.c_void_p * len(self._buffers))(*(a.ctypes.data for a in self._buffers))
+        self._starts = [arguments.dtype.fields[name][1] for name in arguments.dtype.names]
         self._lock = threading.Lock()
 
-    def __call__(self, arrays: Sequence[Any]) -> tuple[T, np.ndarray]:
-        """From arrays that hold the arguments' entries in order, to the results, and the vector of theirs."""
+    def __call__(self, leaves: Sequence[Any], earlier: bytes = b"") -> tuple[T, bytes]:
+        """From the arguments' leaves to the results, and their record.
+
+        If the first results are like the first arguments, an `earlier` record may stand in for those leaves.
+        """
+        first = len(self._arguments) - len(leaves)
         with self._lock:
-            np.concatenate(arrays, axis=None, out=self._arguments)
+            self._argument_bytes[: self._starts[first]] = earlier[: self._starts[first]]
+            for argument, leaf in zip(self._arguments[first:], leaves):
+                argument[...] = leaf
             if self._run(self._addresses, 1, self._interrupts):
                 raise KeyboardInterrupt
-            vector = self._results.copy()
-        vector.flags.writeable = False
-        return self._structure.unflatten(self._split(vector)), vector
+            record = self._result_bytes.tobytes()
+        return self._unflatten(self._read(np.ndarray((), self._layout, record))), record
 
 
-def _splitter(leaves: Sequence[Any]) -> Callable[[Any], list[Any]]:
-    """Cuts a vector into arrays like `leaves`. It runs at every call, so it reshapes and casts only those it must."""
-    ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
-    places = [slice(end - leaf.size, end) if leaf.ndim else (end - 1, ...) for end, leaf in zip(ends, leaves)]
-    unlike = [(i, a.shape, a.dtype) for i, a in enumerate(leaves) if a.ndim > 1 or a.dtype.kind != "f"]
+def _record(avals: Sequence[Any]) -> Any:
+    """Every field starts on a multiple of eight bytes, so that its place depends only on the fields before it."""
+    ends = np.cumsum([0, *(-(-a.size * a.dtype.itemsize // 8) * 8 for a in avals)]).tolist()
+    fields = {"names": [f"f{i}" for i in range(len(avals))], "formats": [(a.dtype, a.shape) for a in avals]}
+    return np.zeros((), np.dtype(fields | {"offsets": ends[:-1], "itemsize": ends[-1]}))  # pyright: ignore
 
-    def split(vector: Any) -> list[Any]:
-        parts = [vector[place] for place in places]
-        for i, shape, dtype in unlike:
-            parts[i] = parts[i].reshape(shape).astype(dtype, copy=False)
-        return parts
 
-    return split
+def _reader(record: Any) -> Callable[[Any], Sequence[np.ndarray]]:
+    names = record.dtype.names
+    return operator.itemgetter(*names) if len(names) > 1 else lambda record: [record[names[0]]]

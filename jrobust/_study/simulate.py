@@ -6,8 +6,8 @@ from typing import Any, Unpack
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from .._engine.estimate import n_needed
 from .._engine.driver import diagnosed_if_needed
+from .._engine.estimate import n_needed
 from .._engine.filter import (
     AbstractSmoother,
     Estimator,
