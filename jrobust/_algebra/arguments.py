@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -11,6 +12,8 @@ from .._results import is_traced
 
 def as_real(name: str, value: Any) -> Array:
     """`value` as an array, which keeps its own type."""
+    if any(np.ma.is_masked(leaf) for leaf in jax.tree.leaves(value) if np.ma.isMA(leaf)):
+        raise ValueError(f"{name} has masked entries, but none may be missing.")
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:

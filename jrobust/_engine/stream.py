@@ -21,6 +21,7 @@ from .._model.arguments import (
     weight_matrix,
     with_array_leaves,
 )
+from .._model.missing import missing_as_nan
 from .._model.records import Samples, Signal
 from .._results import RESULTS, is_traced, raise_on_failure
 from .estimate import as_gate, as_start
@@ -98,15 +99,16 @@ class Stream:
         return raise_on_failure(state, state.result, None, self._filter) if self._throw else state
 
     def step(self, state: FilterState, t: Any, y: Any, u: Any = None) -> tuple[FilterState, StepInfo]:
-        """Advance to `t` and use `y`, in which NaN marks a missing channel. `u` is held from `t` on.
+        """Advance to `t` and use `y`, in which NaN or a mask marks a missing channel. `u` is held from `t` on.
 
         Outside a JAX transformation the results hold read-only NumPy arrays, which are quick to read in a loop.
         """
         # The state that the last step returned needs no checks, and its entries are in one vector already.
         (latest, entries), given = self._latest, t
         parts = [entries] if state is latest else self._checked_leaves(state)
+        t, y, u = missing_as_nan(t), missing_as_nan(y), () if u is None else missing_as_nan(u)
         traced = is_traced(*parts, t, y, u)
-        t, y, u = [(jnp if traced else np).asarray(a, self._dtype) for a in (t, y, () if u is None else u)]
+        t, y, u = [(jnp if traced else np).asarray(a, self._dtype) for a in (t, y, u)]
         if (t.shape, y.shape, u.shape) != ((), (self._outputs,), (self._inputs,)):
             check_shape(t.shape, "t", ())
             check_shape(y.shape, "y", (self._outputs,))
@@ -176,6 +178,6 @@ def _check_step(state: FilterState, given: Any, t: Any, y: Any, u: Any) -> None:
     if abs(now - float(given)) > 0.01 * (now - before) > 0:
         raise ValueError("`t` loses its spacing in float32. Count time from the start, or enable float64.")
     if not all(map(math.isfinite, u.tolist())):
-        raise ValueError("`u` must be finite, but it holds NaN or infinity.")
+        raise ValueError("`u` must be finite, but it holds NaN or infinity, or a value is missing.")
     if any(map(math.isinf, y.tolist())):
         raise ValueError("`y` holds infinity. Mark a missing measurement with NaN.")

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._engine.riccati import AbstractRiccatiFilter, RiccatiTerms
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
-from .._model.arguments import Weight, as_clip, as_weight, weight_matrix
+from .._model.arguments import Weight, as_clip, as_noise_weight, as_weight, weight_matrix
 from .._model.sdc import sdc_at
 
 
@@ -34,7 +34,7 @@ class AbstractNonlinearFilter(AbstractRiccatiFilter):
             raise TypeError(f"`plant` must be a `Plant` or a `LinearPlant`, not a {type(plant).__name__}.")
         self.plant = plant
         self.Q = as_weight(Q, "Q", plant.n_disturbances)
-        self.R = as_weight(R, "R", plant.n_outputs, definite=True)
+        self.R = as_noise_weight(R, plant.n_outputs)
         if not self._redefines_clip():
             self.clip = None if clip is None else as_clip(clip, plant.n_outputs)
         elif clip is not None:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._results import is_traced
+from .missing import missing_as_nan
 
 T = TypeVar("T")
 Weight = Float[Array, "..."]
@@ -33,15 +34,20 @@ def _concrete(array: np.ndarray) -> Array:
 def as_array(value: Any, name: str, *, finite: bool = True) -> Float[Array, "..."]:
     """`value` as a real array of the working precision."""
     if is_traced(value):
-        return jnp.asarray(value, float_type())
+        return jnp.asarray(missing_as_nan(value), float_type())
     try:
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
+        array = np.asarray(missing_as_nan(value))
     except (ValueError, TypeError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of real numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"`{name}` must hold real numbers, but it is {value!r:.80}.")
     if finite and not np.isfinite(array).all():
-        raise ValueError(f"`{name}` must be finite, but it holds NaN or infinity.")
+        raise ValueError(f"`{name}` must be finite, but it holds NaN or infinity, or a value is missing.")
+    if finite and array.dtype.kind == "f" and np.abs(array).max(initial=0) > np.finfo(float_type()).max:
+        raise ValueError(
+            f"`{name}` holds {np.abs(array).max():.3g}, which overflows in {float_type()}. Rescale it, or enable "
+            "float64 with `jax.config.update('jax_enable_x64', True)`."
+        )
     return _concrete(array)
 
 
@@ -114,6 +120,10 @@ def as_weight(value: Any, name: str, size: int | None, *, definite: bool = False
     if is_traced(weight) or weight.size == 0:
         return weight
     matrix = np.asarray(weight, np.float64)
+    if (largest := np.abs(matrix).max()) > np.finfo(float_type()).max / 2:
+        raise ValueError(
+            f"`{name}` holds {largest:.3g}, which overflows as soon as it is used. Make it smaller."
+        )
     if weight.ndim < 2:
         matrix = np.diag(np.atleast_1d(matrix))
     # Scaling to a unit diagonal keeps the states' units out of the verdict.
@@ -131,6 +141,27 @@ def as_weight(value: Any, name: str, size: int | None, *, definite: bool = False
             f"eigenvalue is {np.linalg.eigvalsh(matrix).min():.3g}.{remedy}"
         )
     return _concrete((matrix + matrix.T) / 2) if weight.ndim == 2 else weight
+
+
+def as_noise_weight(value: Any, n_outputs: int) -> Weight:
+    """A filter's `R`. Robotics software writes the largest float for "unknown", and that channel gets no weight."""
+    # Still far above any variance of the state, and with room left to multiply it.
+    ceiling = float(np.finfo(float_type()).max) ** 0.75
+    if is_traced(value):
+        R = as_weight(value, "R", n_outputs, definite=True)
+        return jnp.minimum(R, ceiling)
+    with np.errstate(over="ignore"):
+        as_array(value, "R", finite=False)
+    given = np.asarray(missing_as_nan(value))
+    if np.isposinf(given).any():
+        raise ValueError(
+            "`R` must be finite, but it holds infinity. To ignore a channel, mark its measurements as missing "
+            "with NaN."
+        )
+    is_huge = given.astype(np.float64) > ceiling
+    return as_weight(
+        np.where(is_huge, ceiling, given) if is_huge.any() else value, "R", n_outputs, definite=True
+    )
 
 
 def weight_matrix(weight: Weight, size: int) -> Float[Array, "size size"]:
@@ -156,6 +187,8 @@ def with_array_leaves(tree: T) -> T:
     dtype = float_type()
 
     def convert(leaf: Any) -> Any:
+        if np.ma.isMA(leaf) and np.ma.is_masked(leaf):
+            raise ValueError("A parameter is masked, but only measurements may be missing. Give it a value.")
         if isinstance(leaf, float) or (eqx.is_inexact_array(leaf) and not jnp.iscomplexobj(leaf)):
             if isinstance(leaf, jax.Array):
                 return leaf if leaf.dtype == dtype and not leaf.weak_type else jnp.asarray(leaf, dtype)

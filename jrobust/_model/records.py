@@ -1,10 +1,11 @@
 """Measurements over time."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._results import is_traced
 from .abstract_plant import AbstractPlant
@@ -46,13 +47,15 @@ class Signal(AbstractRecord):
 
     Args:
         ts: Increasing times, evenly spaced or not.
-        ys: One row per time, or a flat array for one channel. A NaN switches its channel off over the
-            intervals on both sides.
+        ys: One row per time, or a flat array for one channel. A NaN or a mask switches its channel off
+            over the intervals on both sides.
         us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
     """
 
     def __init__(self, ts: Any, ys: Any, us: Any = None) -> None:
         super().__init__(ts, ys, us)
+        if not is_traced(self.ys) and len(self.ts) > 1:
+            _warn_of_lone_values(~np.isnan(np.asarray(self.ys)))
 
 
 class Samples(AbstractRecord):
@@ -60,7 +63,7 @@ class Samples(AbstractRecord):
 
     Args:
         ts: Increasing times, evenly spaced or not.
-        ys: One row per time, or a flat array for one channel. NaN marks a missing channel.
+        ys: One row per time, or a flat array for one channel. NaN or a mask marks a missing channel.
         us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
     """
 
@@ -76,6 +79,17 @@ def _as_columns(values: Any, name: str, length: int, *, finite: bool) -> Float[A
         )
     check_shape(array.shape, name, (length, None))
     return array
+
+
+def _warn_of_lone_values(present: Bool[np.ndarray, "T m"]) -> None:
+    padded = np.pad(present, ((1, 1), (0, 0)))
+    lone, counts = (present & ~padded[:-2] & ~padded[2:]).sum(0), present.sum(0)
+    for column in np.flatnonzero(2 * lone > counts):
+        warnings.warn(
+            f"A `Signal` will not use {lone[column]} of the {counts[column]} values in column {column} of `ys`, "
+            "since it needs a value at both ends of an interval. Use `Samples` for channels of different rates.",
+            stacklevel=5,
+        )
 
 
 def _check_times(given: np.ndarray, stored: np.ndarray) -> None:
