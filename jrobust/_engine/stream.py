@@ -21,6 +21,7 @@ from .._model.arguments import (
     weight_matrix,
     with_array_leaves,
 )
+from .._model.missing import missing_as_nan
 from .._model.records import Samples, Signal
 from .._results import RESULTS, is_traced, raise_on_failure
 from .estimate import as_gate, as_start
@@ -102,7 +103,7 @@ class Stream:
         return raise_on_failure(state, state.result, None, self._filter) if self._throw else state
 
     def step(self, state: FilterState, t: Any, y: Any, u: Any = None) -> tuple[FilterState, StepInfo]:
-        """Advance to `t` and use `y`, in which NaN marks a missing channel. `u` is held from `t` on.
+        """Advance to `t` and use `y`, in which NaN or a mask marks a missing channel. `u` is held from `t` on.
 
         Outside a JAX transformation the results hold read-only NumPy arrays, which are quick to read in a loop.
         """
@@ -114,6 +115,7 @@ class Stream:
         if is_plain and (y.dtype, y.shape, u.dtype, u.shape) == self._expected:
             traced, t = False, self._dtype.type(t)
         else:
+            t, y, u = map(missing_as_nan, (t, y, u))
             traced = is_traced(*leaves, t, y, u)
             t, y, u = self._checked_sample(t, y, u, traced)
         if not traced:
@@ -189,6 +191,6 @@ def _check_step(state: FilterState, given: Any, t: Any, y: Any, u: Any) -> None:
     if abs(now - float(given)) > 0.01 * (now - before) > 0:
         raise ValueError("`t` loses its spacing in float32. Count time from the start, or enable float64.")
     if not all(map(math.isfinite, u.tolist())):
-        raise ValueError("`u` must be finite, but it holds NaN or infinity.")
+        raise ValueError("`u` must be finite, but it holds NaN or infinity, or a value is missing.")
     if any(map(math.isinf, y.tolist())):
         raise ValueError("`y` holds infinity. Mark a missing measurement with NaN.")
