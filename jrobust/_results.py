@@ -28,11 +28,11 @@ class RESULTS(eqx.Enumeration):
     )
     not_finite = (
         "The model gave NaN or infinity, or the state overflowed. Check that f, h and their derivatives "
-        "are defined wherever the state and the estimate go."
+        "are defined wherever the state and the estimate go, or keep them there with the plant's `bounds`."
     )
     max_steps_reached = (
-        "One interval needed more than `max_steps` steps, so the equations are stiff or the interval is very "
-        "long. Raise `max_steps`, or pass an implicit solver such as `diffrax.Kvaerno5()`."
+        "One interval needed more than `max_steps` steps. Raise `max_steps`, or loosen `rtol`. If you passed a "
+        "`solver` or a `stepsize_controller`, drop it: only the default handles both stiffness and friction."
     )
     step_too_long = (
         "The fixed step is too long for this equation, which is stiff but healthy. Use the default "
@@ -64,6 +64,13 @@ class RESULTS(eqx.Enumeration):
     backward_riccati_failed = (
         "The backward filter's Riccati equation has no solution. Raise gamma or change epsilon; "
         "`jrobust.least_gamma` finds values that work."
+    )
+    negative_variance = (
+        "A variance in P became negative. If the filter is your own, make its W positive semidefinite. Otherwise "
+        "rounding has swamped P: lower P0, or enable float64."
+    )
+    dtmin_reached = (
+        "The step controller needed a step below its `dtmin`. Lower `dtmin`, or drop `stepsize_controller=`."
     )
 
 

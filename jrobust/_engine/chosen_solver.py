@@ -52,11 +52,12 @@ def cross(system: System, progress: Progress, integrator: Integrator, reverse: b
     )
     assert solution.ts is not None
     crossed = runs & (solution.result == diffrax.RESULTS.successful)
-    y = where(crossed, jax.tree.map(lambda leaf: leaf[0], solution.ys), progress.y)
+    y = where(crossed, system.confined(jax.tree.map(lambda leaf: leaf[0], solution.ys)), progress.y)
     return (
         progress._replace(
             y=y, elapsed=jnp.where(runs, jax.lax.stop_gradient(solution.ts[0] - t0), progress.elapsed)
         )
         .failing(runs & (solution.result == diffrax.RESULTS.max_steps_reached), RESULTS.max_steps_reached)
+        .failing(runs & (solution.result == diffrax.RESULTS.dt_min_reached), RESULTS.dtmin_reached)
         .failing(runs & ~crossed, RESULTS.step_too_long)
     )

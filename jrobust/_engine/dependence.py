@@ -21,9 +21,10 @@ _DECISIONS = {
     "argmax", "argmin", "bitcast_convert_type", "pure_callback",
 }  # fmt: skip
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
-# JAX's own functions that decide something inside, and yet are continuous.
+# JAX's own functions that decide something inside, and what they amount to.
 _BY_NAME = dict.fromkeys(("hypot", "softplus", "logaddexp", "sinc", "det", "_det"), Dependence.SMOOTH)
 _BY_NAME |= dict.fromkeys(("_interp", "elu", "leaky_relu"), Dependence.KINKS)
+_BY_NAME |= {"remainder": Dependence.JUMPS}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 
 
@@ -35,6 +36,11 @@ def dependence(function: Callable[..., Any], *arguments: Any) -> list[Dependence
     return [Dependence(max(found(i), default=0)) for i in range(len(arguments))]
 
 
+def is_opened(equation: Any) -> bool:
+    """Whether it calls a function that has to be judged by what is inside."""
+    return equation.primitive.name in _CALLS and equation.params.get("name") not in _BY_NAME
+
+
 def _follow(jaxpr: Any, levels: Sequence[int]) -> list[int]:
     known = dict(zip(jaxpr.invars, levels, strict=True))
     read = lambda var: 0 if isinstance(var, Literal) else known.get(var, 0)
@@ -42,7 +48,7 @@ def _follow(jaxpr: Any, levels: Sequence[int]) -> list[int]:
         inputs = [read(var) for var in equation.invars]
         if not (level := max(inputs, default=0)):
             continue
-        if equation.primitive.name in _CALLS and equation.params.get("name") not in _BY_NAME:
+        if is_opened(equation):
             outputs = _follow(next(iter(jaxprs_in_params(equation.params))), inputs)
         else:
             outputs = [max(level, _own(equation))] * len(equation.outvars)

@@ -2,8 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -15,16 +14,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._lanes.primitive import call
 from .._model.abstract_plant import Square, Time
-from .._results import RESULTS, code_of, is_traced, is_under_transformation, result_of
+from .._results import RESULTS, code_of, result_of
 from . import adaptive, chosen_solver
 from .diagnosis import diagnose
 from .filter import AbstractFilter, Innovation
 from .integrator import Integrator
-from .symmetric import pack, restore_positivity, unpack
+from .stepping import n_unknowns
+from .stiffness import MOST_UNKNOWNS
+from .symmetric import diagonal, pack, restore_positivity, unpack
 from .system import AbstractInterval, Joint, Progress, System
+from .time_branches import warn_if_time_branches
 from .trees import frozen, where
 
-T = TypeVar("T")
+_SLIP = 1e-2
+_STEPS_OF_GRACE = 20_000
 
 
 class Used(NamedTuple):
@@ -64,15 +67,6 @@ def run(
     return call(_run, filter, course, progress, integrator, layout=integrator.layout)
 
 
-def diagnosed_if_needed(attempt: Callable[[Integrator], T], integrator: Integrator, *arguments: Any) -> T:
-    """`attempt(integrator)`, whose `.result` says how it ended. The diagnosis is compiled only after a failure."""
-    if not is_under_transformation(integrator, *arguments):
-        outcome: Any = attempt(dataclasses.replace(integrator, diagnoses=False))
-        if not is_traced(outcome.result) and not np.any(np.asarray(code_of(outcome.result))):
-            return outcome
-    return attempt(integrator)
-
-
 def current_P(system: System, y: Joint) -> Square:
     u, sample = system.interval.at_end(y)
     if system.filter.integrates_P or sample is not None:
@@ -85,11 +79,16 @@ def _run(
 ) -> Outcome:
     cross = adaptive.cross if integrator.solver is None else chosen_solver.cross
 
+    whole = System(filter, course.interval(jax.tree.map(lambda rows: rows[0], course.rows)))
+    if not reverse and integrator.max_step is None and integrator.jump_ts is None:
+        warn_if_time_branches(whole, first.y)
+    first = first._replace(y=whole.confined(first.y))
+
     def advance(carry: tuple[Progress, Array], row: Any) -> tuple[tuple[Progress, Array], Any]:
         progress, completed = carry
         system = System(filter, course.interval(row))
-        progress = _kept_positive(cross(system, progress, integrator, reverse))
-        progress, used = _use_sample(system, progress, course.gate)
+        crossed = cross(system, progress, _with_budget(integrator, first.y, completed), reverse)
+        progress, used = _use_sample(system, _kept_positive(crossed, progress.y), course.gate)
         return (progress, completed + progress.is_healthy), course.report(system, progress, used)
 
     # Accelerators would otherwise multiply float32 matrices at lower precision.
@@ -101,7 +100,7 @@ def _run(
         if integrator.diagnoses:
             any_failed = eqxi.unvmap_any(failed_on_the_way)
             code, t_fail = lax.cond(any_failed, lambda: _verdict(*evidence), lambda: undiagnosed)
-    t0 = frozen(course.interval(jax.tree.map(lambda rows: rows[0], course.rows)).t0)
+    t0 = frozen(whole.t0)
     t_fail = jnp.where(failed_on_the_way, t_fail, jnp.where(last.is_healthy, jnp.nan, t0))
     code = jnp.where(failed_on_the_way, code, last.code)
     return Outcome(last._replace(code=code), result_of(code), t_fail, reports)
@@ -120,7 +119,9 @@ def _verdict(
     if integrator.solver is None:
         return diagnose(system, last), t_fail
     # Another solver's failure may be its own or the filter's. The default one can tell which.
-    default = dataclasses.replace(integrator, solver=None, controller=None, dt0=None, max_steps=2**16)
+    default = dataclasses.replace(
+        integrator, solver=None, controller=None, dt0=None, max_steps=2**16, patience=None
+    )
     second = _run(False, filter, course, first, default)
     return where(second.progress.is_healthy, (last.code, t_fail), (code_of(second.result), second.t_fail))
 
@@ -137,13 +138,25 @@ def _use_sample(system: System, progress: Progress, gate: Array | None) -> tuple
         rejected = innovation.normalised > limit
     applies = progress.is_healthy & sample.present.any() & ~rejected
     finite = jnp.isfinite(x.sum() + pack(P).sum())
-    updated = _kept_positive(progress._replace(y=y._replace(x=x, P=pack(P))))
+    updated = _kept_positive(progress._replace(y=system.confined(y._replace(x=x, P=pack(P)))), y)
     failed = progress._replace(elapsed=lax.stop_gradient(system.span)).failing(~finite, RESULTS.not_finite)
     return where(applies, where(finite, updated, failed), progress), Used(innovation, rejected)
 
 
-def _kept_positive(progress: Progress) -> Progress:
-    """In float32, rounding alone can make an ill-conditioned P indefinite."""
-    if progress.y.P.dtype == jnp.float64:
-        return progress
-    return progress._replace(y=progress.y._replace(P=pack(restore_positivity(unpack(progress.y.P)))))
+def _kept_positive(progress: Progress, before: Joint) -> Progress:
+    """Where a variance touches zero, the error of a step may leave it just below. Any more than that is a failure."""
+    P, variances = unpack(progress.y.P), diagonal(progress.y.P)
+    is_negative = (variances < -_SLIP * diagonal(before.P)) & (variances < -(_SLIP**2) * variances.sum())
+    if P.dtype == jnp.float64:
+        P = jnp.where(np.eye(len(P), dtype=bool) & (P < 0), 0, P)
+    else:  # Rounding alone can make an ill-conditioned P indefinite.
+        P = restore_positivity(P)
+    return progress._replace(y=progress.y._replace(P=pack(P))).failing(
+        is_negative.any(), RESULTS.negative_variance
+    )
+
+
+def _with_budget(integrator: Integrator, y: Joint, completed: Int[Array, ""]) -> Integrator:
+    if integrator.patience is None or n_unknowns(y) > MOST_UNKNOWNS:
+        return integrator
+    return dataclasses.replace(integrator, budget=_STEPS_OF_GRACE + float(integrator.patience) * completed)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Unpack
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtri
@@ -20,7 +21,7 @@ from .._model.arguments import (
 from .._model.augment import n_without_prior, with_prior
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, is_traced, raise_on_failure
-from .driver import diagnosed_if_needed
+from .escalation import run_as_needed
 from .filter import AbstractSmoother, Estimator, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
 from .recorded import after_preparing, intervals, run_intervals, state_before
@@ -90,6 +91,8 @@ def as_start(estimator: Estimator, x0: Any, P0: Any) -> tuple[State, Weight]:
     n, n_own = estimator.order, n_needed(estimator)
     x0, P0_shape = as_array(x0, "x0"), as_array(P0, "P0").shape
     check_shape(x0.shape, "x0", (n_own if x0.shape[:1] == (n_own,) else n,))
+    if estimator.plant.bounds is not None and getattr(estimator, "follows_plant", False):
+        estimator.plant.bounds.check(x0, "x0", estimator.plant.state_names)
     return with_prior(estimator.plant, x0, as_weight(P0, "P0", n_own if P0_shape[:1] == (n_own,) else n))
 
 
@@ -135,7 +138,7 @@ def _checked_run(
     limits, integrator = as_gate(gate, estimator.plant.n_outputs), make_integrator(options)
     estimator, record, first = with_array_leaves((estimator, record, first))
     attempt = lambda integrator: run_estimator(estimator, record, first, limits, integrator, smoothing)
-    result = diagnosed_if_needed(attempt, integrator, estimator, record, first)
+    result = run_as_needed(attempt, integrator, estimator, record, first)
     return raise_on_failure(result, result.result, result.t_fail, estimator) if throw else result
 
 
@@ -172,4 +175,8 @@ def run_estimator(
     if not smoothing:
         return forward
     assert isinstance(filter, AbstractRiccatiFilter)
-    return smooth_estimate(filter, record, forward, integrator)
+    smoothed = smooth_estimate(filter, record, forward, integrator)
+    if filter.plant.bounds is None:
+        return smoothed
+    x = filter.plant.bounds.clip(smoothed.x)
+    return dataclasses.replace(smoothed, x=x, z=jax.vmap(filter.output)(record.ts, x))

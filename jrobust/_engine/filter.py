@@ -65,6 +65,11 @@ class AbstractFilter(eqx.Module):
     def integrates_P(self) -> bool:
         return True
 
+    @property
+    def follows_plant(self) -> bool:
+        """Whether its state starts with the plant's, and moves by the plant's `f` plus a correction."""
+        return False
+
     def output(self, t: Time, x: State) -> Float[Array, " z"]:
         return self.plant.L_at(t) @ x
 

@@ -4,11 +4,13 @@ from typing import Any, Literal, TypedDict
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._lanes.primitive import Layout
-from .._model.arguments import as_count, as_duration, as_positive, float_type
+from .._model.arguments import as_array, as_count, as_duration, as_positive, check_shape, float_type
+from .._results import is_traced
 from .runge_kutta import AbstractMemoryless, Merson
 
 
@@ -17,7 +19,8 @@ class SolverOptions(TypedDict, total=False):
 
     Attributes:
         rtol: The relative error allowed in a step: 1e-7 by default, and 1e-5 in float32.
-        atol: The absolute error allowed in a state: 1e-12, and 1e-8 in float32.
+        atol: An absolute error that any state may have as well. By default there is none, and units do not matter.
+        jump_ts: The times at which the model or a signal jumps. A step ends at each.
         max_step: The longest step. By default a step ends at the next time of the record or the scenario, or
             later in a run that may [step freely](studies.md#steps).
         max_steps: The most steps between two times of the record or the scenario: 65,536.
@@ -31,6 +34,7 @@ class SolverOptions(TypedDict, total=False):
     rtol: float
     atol: float
     max_step: float
+    jump_ts: Any
     max_steps: int
     solver: diffrax.AbstractSolver
     stepsize_controller: diffrax.AbstractStepSizeController
@@ -40,10 +44,11 @@ class SolverOptions(TypedDict, total=False):
 
 class Integrator(eqx.Module):
     rtol: Float[Array, ""]
-    atol: Float[Array, ""]
+    atol: Float[Array, ""] | None
     max_steps: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     max_step: float | None = eqx.field(static=True, default=None)
+    jump_ts: Float[Array, " jumps"] | None = None
     method: AbstractMemoryless = Merson()
     """What steps on the fast path, which is when there is no `solver`."""
     solver: diffrax.AbstractSolver | None = None
@@ -53,8 +58,23 @@ class Integrator(eqx.Module):
     """The most steps in a whole run. Searches set it, so that a hopeless candidate cannot hold up the rest."""
     reverse: bool | None = eqx.field(static=True, default=None)
     """Set by a caller that lays out the run itself: whether it differentiates in reverse mode."""
+    switches: bool = eqx.field(static=True, default=False)
+    """Whether it may change to an implicit method. That takes longer to compile."""
+    patience: int | None = eqx.field(static=True, default=None)
+    """The steps for each interval after which a run gives up, to be repeated with `switches`."""
     diagnoses: bool = eqx.field(static=True, default=True)
     """Whether to find the cause and time of a failure. Without it, only that the run failed is known."""
+
+
+def absolute_tolerance(atol: Float[Array, ""] | None) -> Float[Array, ""]:
+    """For Diffrax's controllers, which cannot do without one."""
+    return as_positive(1e-12 if float_type() == np.float64 else 1e-8, "atol") if atol is None else atol
+
+
+def _as_jump_ts(times: Any) -> Float[Array, " jumps"]:
+    times = as_array(times, "jump_ts")
+    check_shape(times.shape or (1,), "jump_ts", (None,))
+    return jnp.sort(times.ravel()) if is_traced(times) else as_array(np.unique(np.asarray(times)), "jump_ts")
 
 
 def make_integrator(options: SolverOptions) -> Integrator:
@@ -65,20 +85,25 @@ def make_integrator(options: SolverOptions) -> Integrator:
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     double = float_type() == np.float64
     rtol = as_positive(given.get("rtol", 1e-7 if double else 1e-5), "rtol")
-    atol = as_positive(given.get("atol", 1e-12 if double else 1e-8), "atol")
+    atol = as_positive(given["atol"], "atol") if "atol" in given else None
+    jump_ts = _as_jump_ts(given["jump_ts"]) if "jump_ts" in given else None
     max_steps, layout = as_count(given.get("max_steps", 2**16), "max_steps"), given.get("layout", "auto")
     if layout not in ("auto", "matrix"):
         raise ValueError(f"`layout` must be 'auto' or 'matrix', but it is {layout!r}.")
     max_step = as_duration(given["max_step"], "max_step") if "max_step" in given else None
     if not given.keys() & {"solver", "stepsize_controller", "dt0"}:
-        return Integrator(rtol, atol, max_steps, "native" if layout == "auto" else "matrix", max_step)
+        return Integrator(
+            rtol, atol, max_steps, "native" if layout == "auto" else "matrix", max_step, jump_ts
+        )
 
     solver, controller = given.get("solver", Merson()), given.get("stepsize_controller")
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(f"`solver` must be a Diffrax solver, such as diffrax.Tsit5(), but it is {solver!r}.")
     if controller is None:
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-        controller = diffrax.PIDController(rtol, atol) if adaptive else diffrax.ConstantStepSize()
+        controller = (
+            diffrax.PIDController(rtol, absolute_tolerance(atol)) if adaptive else diffrax.ConstantStepSize()
+        )
     if not isinstance(controller, diffrax.AbstractStepSizeController):
         raise TypeError(f"`stepsize_controller` must be a Diffrax controller, but it is {controller!r}.")
     if isinstance(controller, diffrax.StepTo):
@@ -92,6 +117,12 @@ def make_integrator(options: SolverOptions) -> Integrator:
         controller = eqx.tree_at(lambda c: c.dtmax, controller, longest, is_leaf=lambda leaf: leaf is None)
     elif max_step is not None and not isinstance(controller, diffrax.ConstantStepSize):
         raise ValueError("`max_step` cannot reach inside this `stepsize_controller`. Set its own `dtmax`.")
+    if jump_ts is not None:
+        if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+            raise ValueError(
+                "`jump_ts` needs an adaptive controller. Put the jumps among the record's times."
+            )
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jump_ts)
     return Integrator(
-        rtol, atol, max_steps, "matrix", max_step, solver=solver, controller=controller, dt0=dt0
+        rtol, atol, max_steps, "matrix", max_step, jump_ts, solver=solver, controller=controller, dt0=dt0
     )

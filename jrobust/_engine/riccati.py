@@ -60,6 +60,10 @@ class AbstractRiccatiFilter(AbstractFilter):
         and `R` is then that sample's covariance.
         """
 
+    @property
+    def follows_plant(self) -> bool:
+        return True
+
     def sample_terms(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
         """The coefficients at a sample, for a filter in which they depend on the `P` before it."""
         return self.terms(t, x, u, spacing)

@@ -24,6 +24,7 @@ from .._model.arguments import (
 from .._model.missing import missing_as_nan
 from .._model.records import Samples, Signal
 from .._results import RESULTS, is_traced, raise_on_failure
+from .escalation import bare, complete
 from .estimate import as_gate, as_start
 from .filter import AbstractFilter, Measurement, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
@@ -76,7 +77,7 @@ class Stream:
         self._latest: tuple[Any, Any] = object(), b""
         self._no_input = np.zeros(0, self._dtype)
         self._expected = self._dtype, (self._outputs,), self._dtype, (self._inputs,)
-        self._diagnosed_step = jax.jit(functools.partial(self._advance, self._integrator))
+        self._diagnosed_step = jax.jit(functools.partial(self._advance, complete(self._integrator)))
 
     def init(self, t0: Any, x0: Any, P0: Any, *, u: Any = None, spacing: Any = None) -> FilterState:
         """The state at `t0`, before any sample there. The `.state` of an `Estimate` serves as well.
@@ -161,10 +162,10 @@ class Stream:
         """The step, and whether it failed. The diagnosis is compiled only once there is a failure."""
         if self._integrator.layout == "matrix":
             return None
-        bare = dataclasses.replace(self._integrator, reverse=False, diagnoses=False)
+        integrator = dataclasses.replace(bare(self._integrator), reverse=False)
 
         def advance(*arguments: Any) -> tuple[tuple[FilterState, StepInfo], Array]:
-            stepped = self._advance(bare, *arguments)
+            stepped = self._advance(integrator, *arguments)
             return stepped, stepped[0].result != RESULTS.successful
 
         n, (t, _, u) = self._filter.order, self._filter.plant.origin()

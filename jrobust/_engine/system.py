@@ -7,10 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._model.abstract_plant import Input, State, Time
+from .._model.abstract_plant import AbstractPlant, Input, State, Time
+from .._model.state_bounds import StateBounds
 from .._results import RESULTS, code_of
 from .filter import AbstractFilter, Measurement
-from .symmetric import Packed, pack, unpack
+from .sliding import Switches
+from .stiffness import Regime, first_regime
+from .symmetric import Packed, diagonal, pack, unpack
+
+# An error energy is resolved down to this share of the estimate's own variance.
+_NEGLIGIBLE_ENERGY = 1e-10
 
 
 class Joint(NamedTuple):
@@ -32,6 +38,7 @@ class Progress(NamedTuple):
     elapsed: Float[Array, ""]
     spent: Float[Array, ""]
     """The steps tried since the start."""
+    regime: Regime
 
     @property
     def is_healthy(self) -> Array:
@@ -49,8 +56,16 @@ class Surroundings(NamedTuple):
     integrands: Float[Array, " k"]
 
 
+class Floors(NamedTuple):
+    """Rates that give the error control a scale where a value is near zero. `x` and `truth` are jumps of `f`."""
+
+    x: State | None
+    truth: Float[Array, " n_true"] | None
+    integrands: Float[Array, ""]
+
+
 class AbstractInterval(eqx.Module):
-    """A stretch of time inside which nothing jumps, and which may end in a sample."""
+    """A stretch of time inside which no signal jumps, and which may end in a sample."""
 
     t0: eqx.AbstractVar[Time]
     t1: eqx.AbstractVar[Time]
@@ -62,28 +77,81 @@ class AbstractInterval(eqx.Module):
     def at_end(self, y: Joint) -> tuple[Input, Measurement | None]:
         """The input from `t1` on, and the sample taken there if measurements are sampled."""
 
+    def true_plant(self, elapsed: Time) -> AbstractPlant | None:
+        """The plant whose state is `truth`, if one is simulated."""
+        return None
+
+    @property
+    def true_bounds(self) -> StateBounds | None:
+        return None
+
 
 class System(eqx.Module):
     filter: AbstractFilter
     interval: AbstractInterval
 
     @property
+    def t0(self) -> Time:
+        return self.interval.t0
+
+    @property
     def span(self) -> Time:
         return self.interval.t1 - self.interval.t0
 
-    def rates(self, elapsed: Time, y: Joint) -> Joint:
-        """Time counts from the interval's start, so that a late, stiff transient can still be resolved."""
+    @property
+    def bounds(self) -> dict[str, StateBounds]:
+        """By the field of `Joint` that they limit."""
+        both = {
+            "x": self.filter.plant.bounds if self.filter.follows_plant else None,
+            "truth": self.interval.true_bounds,
+        }
+        return {name: bounds for name, bounds in both.items() if bounds is not None}
+
+    def confined(self, y: Joint) -> Joint:
+        return y._replace(**{name: bounds.clip(getattr(y, name)) for name, bounds in self.bounds.items()})
+
+    def rates(self, elapsed: Time, y: Joint, dt: Time | None = None) -> Joint:
+        """Time counts from the interval's start, so that a late, stiff transient can still be resolved.
+
+        Given the step `dt`, a state may slide along a switch of its model.
+        """
         around = self.interval.during(self.filter, elapsed, y)
-        rates = self.filter.rates(self.interval.t0 + elapsed, y.x, unpack(y.P), around.u, around.measurement)
-        return Joint(rates.x, pack(rates.P), around.truth_rate, around.integrands, rates.gain)
+        own = self.filter.rates(self.t0 + elapsed, y.x, unpack(y.P), around.u, around.measurement)
+        rates = Joint(own.x, pack(own.P), around.truth_rate, around.integrands, own.gain)._asdict()
+        for name, (switches, n) in ({} if dt is None else self._switches(elapsed, y, around.u)).items():
+            rates[name] = rates[name].at[:n].set(switches.sliding(rates[name][:n], dt))  # pyright: ignore
+        for name, bounds in self.bounds.items():
+            rates[name] = bounds.inward(getattr(y, name), rates[name])
+        return Joint(**rates)
+
+    def _switches(self, elapsed: Time, y: Joint, u: Input) -> dict[str, tuple[Switches, int]]:
+        """By the field of `Joint` that they act on, each with the number of its plant's states."""
+        model = self.filter.plant if self.filter.follows_plant else None
+        plants, found = {"x": model, "truth": self.interval.true_plant(elapsed)}, {}
+        for name, plant in plants.items():
+            if plant is not None and plant.may_switch:
+                switches = Switches(plant, self.t0 + elapsed, getattr(y, name)[: plant.n_states], u)
+                found |= {name: (switches, plant.n_states)} if switches.count else {}
+        return found
+
+    def floors(self, y: Joint, rtol: Float[Array, ""]) -> Floors:
+        start, jumps = jnp.zeros(()), {}
+        plant = self.interval.true_plant(start)
+        if self.filter.plant.may_switch or (plant is not None and plant.may_switch):
+            for name, (switches, n) in self._switches(start, y, self.interval.at_end(y)[0]).items():
+                sizes = jnp.nan_to_num(jnp.abs(switches.jumps()).sum(0), posinf=0)
+                jumps[name] = jnp.pad(sizes, (0, len(getattr(y, name)) - n))
+        power = jnp.zeros(())
+        if plant is not None:
+            variances = diagonal(y.P)[: len(y.truth)]
+            squares = rtol * y.truth**2 + (
+                _NEGLIGIBLE_ENERGY * variances if len(variances) == len(y.truth) else 0
+            )
+            power = jnp.sum(plant.L_at(self.t0) ** 2 @ squares)
+        return Floors(jumps.get("x"), jumps.get("truth"), power)
 
 
 def start(x: State, P: Array, truth: Array | None = None, n_integrals: int = 0) -> Progress:
     y = Joint(x, pack(P), jnp.zeros(0) if truth is None else truth, jnp.zeros(n_integrals), jnp.zeros(()))
-    return Progress(
-        y,
-        jnp.full((), jnp.inf, x.dtype),
-        jnp.asarray(code_of(RESULTS.successful)),
-        jnp.zeros(()),
-        jnp.zeros(()),
-    )
+    step, healthy = jnp.full((), jnp.inf, x.dtype), jnp.asarray(code_of(RESULTS.successful))
+    return Progress(y, step, healthy, elapsed=jnp.zeros(()), spent=jnp.zeros(()), regime=first_regime())

@@ -41,7 +41,7 @@ def robust_terms(
     L = plant.L_at(point[0])
     terms = nominal._replace(M=gamma**-2 * (L.T @ L))
     if plant.uses_ranges:
-        E1, E2 = (sensitivity(plant, function, *point) for function in (plant.f, plant.h))
+        E1, E2 = (sensitivity(plant, plant.confined(function), *point) for function in (plant.f, plant.h))
         # A sample sees the mean of δ over Δt, of variance s² / Δt, and the state Δt times that: Δt cancels in S.
         S = None if E1 is None or E2 is None else s**2 * (E1 @ E2.T)
         terms = terms._replace(S=S)

@@ -13,6 +13,7 @@ from .arguments import check_shape, float_type
 from .bounds import check_indexing
 from .matrices import Matrix, evaluate, matrix_at, takes_state
 from .ranges import Ranges
+from .state_bounds import StateBounds
 from .uncertainty import NormBounded
 
 Time = Float[Array, ""]
@@ -30,6 +31,8 @@ class AbstractPlant(eqx.Module):
     params: eqx.AbstractVar[Any]
     ranges: eqx.AbstractVar[Ranges | None]
     uncertainty: eqx.AbstractVar[NormBounded | None]
+    bounds: eqx.AbstractVar[StateBounds | None]
+    may_switch: eqx.AbstractVar[bool]
     sdc: eqx.AbstractVar[Callable[..., Any] | None]
     state_names: eqx.AbstractVar[tuple[str, ...]]
     input_names: eqx.AbstractVar[tuple[str, ...]]
@@ -75,17 +78,21 @@ class AbstractPlant(eqx.Module):
     def D_at(self, t: Time) -> Float[Array, "m w"]:
         return jnp.zeros((self.n_outputs, self.n_disturbances))
 
+    def confined(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of `(t, x, u, params)`, kept within the `bounds`."""
+        return function if self.bounds is None else self.bounds.around(function)
+
     def f_at(self, t: Time, x: State, u: Input) -> State:
-        return evaluate(self.f, t, x, u, self.params)
+        return evaluate(self.confined(self.f), t, x, u, self.params)
 
     def h_at(self, t: Time, x: State, u: Input) -> Output:
-        return evaluate(self.h, t, x, u, self.params)
+        return evaluate(self.confined(self.h), t, x, u, self.params)
 
     def N_at(self, t: Time, x: State, u: Input) -> Float[Array, " q"]:
         if self.uncertainty is None:
             return jnp.zeros(0)
         N = self.uncertainty.N
-        return evaluate(N, t, x, u, self.params) if callable(N) else N @ x
+        return evaluate(self.confined(N), t, x, u, self.params) if callable(N) else N @ x
 
     def E1_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n p1"]:
         E1 = None if self.uncertainty is None else self.uncertainty.E1
@@ -101,7 +108,9 @@ class AbstractPlant(eqx.Module):
             u = zero(0)
         if (x is None or u is None) and takes_state(matrix):
             raise TypeError(f"`{name}` is a function of (t, x, u, params), so call `{name}_at(t, x, u)`.")
-        return matrix_at(matrix, t, x, u, self.params)
+        return matrix_at(
+            matrix, t, x if x is None or self.bounds is None else self.bounds.clip(x), u, self.params
+        )
 
     def equations(
         self, t: Time, x: State, u: Input, w: Array, v: Output, delta: Array

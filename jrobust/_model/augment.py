@@ -65,6 +65,7 @@ def augment(plant: AbstractPlant, names: Sequence[str] | None = None, *, drift: 
         n_inputs=plant.n_inputs,
         params={name: value for name, value in plant.params.items() if name not in names},
         ranges={name: pair for name, pair in (plant.ranges or {}).items() if name not in names},
+        bounds=plant.bounds,
         G=padded(own("G", plant.G_at), extra, extra if drift else 0, drift),
         L=padded(own("L", plant.L_at), 0, extra),
         uncertainty=uncertainty,

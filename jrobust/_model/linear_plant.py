@@ -104,6 +104,14 @@ class LinearPlant(AbstractPlant):
         return _coefficients
 
     @property
+    def bounds(self) -> None:
+        return None
+
+    @property
+    def may_switch(self) -> bool:
+        return False
+
+    @property
     def angle_states(self) -> tuple[int, ...]:
         return ()
 

@@ -13,6 +13,7 @@ from .bounds import check_indexing
 from .matrices import Matrix, as_matrix, matrix_at, takes_state
 from .ranges import Ranges, as_ranges
 from .sdc import check_sdc
+from .state_bounds import StateBounds, as_bounds
 from .uncertainty import NormBounded
 
 
@@ -28,6 +29,8 @@ class Plant(AbstractPlant):
         ranges: Where entries of `params` may lie, as `{"mass": (lo, hi)}`. For an array parameter each end is
             a scalar or has its shape. A `Scenario` draws them, `augment` takes its priors from them, and
             the robust filters derive their uncertainty from them unless `uncertainty` is given.
+        bounds: Limits on states, by name or position, as `{"level": (0, None)}`. Estimates and simulated states
+            stay inside, and the model is not called outside.
         G: How the disturbance enters: a matrix, a function of `t`, or a function of `(t, x, u, params)`.
             The identity by default.
         L: What is to be estimated: a matrix or a function of `t`. The identity by default.
@@ -49,6 +52,7 @@ class Plant(AbstractPlant):
     L: Matrix | None
     uncertainty: NormBounded | None
     sdc: Callable[..., Any] | None
+    bounds: StateBounds | None = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
@@ -64,6 +68,7 @@ class Plant(AbstractPlant):
         n_inputs: int = 0,
         params: Any = None,
         ranges: Mapping[str, Any] | None = None,
+        bounds: Mapping[Any, Any] | None = None,
         G: Any = None,
         L: Any = None,
         uncertainty: NormBounded | None = None,
@@ -77,6 +82,7 @@ class Plant(AbstractPlant):
         n = as_count(n_states, "n_states")
         self.state_names = as_names(state_names, "state_names", "x", n)
         self.input_names = as_names(input_names, "input_names", "u", as_count(n_inputs, "n_inputs", 0))
+        self.bounds = as_bounds(bounds, lambda state: as_positions([state], "bounds", self.state_names)[0])
         self.f, self.h = f, h
         self.ranges, self.params = as_ranges(ranges, with_array_leaves(params))
         self.G, self.L, self.uncertainty, self.sdc = as_matrix(G, "G"), as_matrix(L, "L"), uncertainty, sdc
@@ -97,6 +103,10 @@ class Plant(AbstractPlant):
         self.check_uncertainty()
         if self.sdc is not None:
             check_sdc(self, self.sdc)
+
+    @property
+    def may_switch(self) -> bool:
+        return True
 
     def G_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n w"]:
         return jnp.eye(self.n_states) if self.G is None else self._matrix_at(self.G, "G", t, x, u)

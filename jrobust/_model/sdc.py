@@ -73,8 +73,9 @@ def _coefficients(form: Callable[..., Any], t: Time, x: State, u: Input, params:
 
 
 def sdc_at(plant: AbstractPlant, t: Time, x: State, u: Input) -> Coefficients:
-    form = AutomaticSDC(plant.f, plant.h) if plant.sdc is None else plant.sdc
-    return _coefficients(form, t, x, u, plant.params)
+    if plant.sdc is None:
+        return AutomaticSDC(plant.confined(plant.f), plant.confined(plant.h))(t, x, u, plant.params)
+    return _coefficients(plant.sdc, t, x if plant.bounds is None else plant.bounds.clip(x), u, plant.params)
 
 
 def check_sdc(plant: AbstractPlant, form: Callable[..., Any]) -> None:
@@ -89,6 +90,8 @@ def check_sdc(plant: AbstractPlant, form: Callable[..., Any]) -> None:
     random = np.random.default_rng(0)
     xs = random.normal(size=(48, plant.n_states)) * np.geomspace(3, 0.03, 48)[:, None]
     xs[::2] = np.abs(xs[::2])  # Some models are defined for positive states only.
+    if plant.bounds is not None:
+        xs = np.clip(xs, *plant.bounds.ends(plant.n_states))
     ts = random.uniform(0, 10, 48)
     sides = _sides_of_identity(plant, form, ts.astype(float_type()), xs.astype(float_type()))
     if is_traced(sides):

@@ -48,7 +48,8 @@ def coarsened(grid: Grid, integrator: Integrator, method: AbstractMemoryless) ->
     t1, inside, after, sampled = (column[ends] for column in (grid.t1, grid.inside, grid.after, grid.sampled))
     t0 = grid.t1[np.append(0, ends[:-1])]
     max_steps = min(integrator.max_steps * ROWS_PER_INTERVAL, int(np.iinfo(np.int32).max))
+    patience = integrator.patience and integrator.patience * ROWS_PER_INTERVAL
     return (
         Grid(t0, t1, inside, after, sampled, grid.saved),
-        dataclasses.replace(integrator, method=method, max_steps=max_steps),
+        dataclasses.replace(integrator, method=method, max_steps=max_steps, patience=patience),
     )

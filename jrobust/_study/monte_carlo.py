@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from .._engine.escalation import bare, escalated, run_as_needed
 from .._engine.filter import Estimator, is_single_pass
-from .._engine.integrator import Integrator, SolverOptions, make_integrator
+from .._engine.integrator import Integrator, SolverOptions, absolute_tolerance, make_integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_count, with_array_leaves
-from .._results import code_of, is_under_transformation
+from .._results import is_under_transformation
 from .._storage.atomic import PathLike
 from .checkpoint import Checkpoint, Ledger
 from .grid import Grid
@@ -129,20 +130,20 @@ _compiled_sources = jax.jit(_sources, static_argnums=3)
 
 
 class _Chunks:
-    """Runs the chunks of one filter. The diagnosis is compiled only once a draw has failed."""
+    """Runs the chunks of one filter. What one of them turns out to need is kept for the rest."""
 
     def __init__(self, job: _Job, n_draws: int) -> None:
-        self._diagnosed, self._last = job, np.int32(n_draws - 1)
-        self._job = dataclasses.replace(job, integrator=dataclasses.replace(job.integrator, diagnoses=False))
+        self._job, self._last = (
+            dataclasses.replace(job, integrator=bare(job.integrator)),
+            np.int32(n_draws - 1),
+        )
 
     def __call__(self, start: int) -> Score:
         job = self._job
         sources = _compiled_sources(job.key, np.int32(start), self._last, job.chunk_size)
-        score = _chunk(job, sources)
-        if job is self._diagnosed or not np.any(np.asarray(code_of(score.result))):
-            return score
-        self._job = self._diagnosed
-        return _chunk(self._diagnosed, sources)
+        while (integrator := escalated(job.integrator, (score := _chunk(job, sources)).result)) is not None:
+            job = self._job = dataclasses.replace(job, integrator=integrator)
+        return score
 
 
 def _in_chunks(
@@ -157,7 +158,8 @@ def _in_chunks(
             job.filters,
             job.scenario,
             job.integrator.rtol,
-            job.integrator.atol,
+            absolute_tolerance(job.integrator.atol),
+            job.integrator.jump_ts,
             job.integrator.controller,
             job.integrator.max_step,
         )
@@ -208,7 +210,10 @@ def _all_chunks(job: _Job, n_draws: int) -> Any:
 
 
 def _in_one_program(job: _Job, row: int, n_draws: int) -> Draws:
-    results = _all_chunks(job.only(row), n_draws)
+    attempt = lambda integrator: _all_chunks(
+        dataclasses.replace(job.only(row), integrator=integrator), n_draws
+    )
+    results = run_as_needed(attempt, job.integrator, job)
     return Draws(
         results.error_energy, results.result, results.t_fail, None if isinstance(results, Score) else results
     )

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from .._engine.driver import diagnosed_if_needed
+from .._engine.escalation import run_as_needed
 from .._engine.estimate import n_needed
 from .._engine.filter import (
     AbstractSmoother,
@@ -43,7 +43,7 @@ def simulate(
 def simulate_checked(filter: Estimator, scenario: Scenario, key: Array, options: Any) -> Simulation:
     filter, scenario = with_array_leaves((filter, scenario))
     attempt = functools.partial(_simulate, filter, scenario, key, scenario.grid())
-    return diagnosed_if_needed(attempt, make_integrator(options), filter, scenario, key)
+    return run_as_needed(attempt, make_integrator(options), filter, scenario, key)
 
 
 def check_pairing(filters: dict[str, Any], scenario: Any) -> None:

@@ -12,7 +12,8 @@ from .._engine.driver import AbstractCourse, Used
 from .._engine.filter import AbstractFilter, Measurement
 from .._engine.recorded import report_estimate
 from .._engine.system import AbstractInterval, Joint, Progress, Surroundings, System
-from .._model.abstract_plant import Input, Output, State, Time
+from .._model.abstract_plant import AbstractPlant, Input, Output, State, Time
+from .._model.state_bounds import StateBounds
 from .draw import SIGNALS, Draw
 from .grid import Grid
 
@@ -46,6 +47,17 @@ class SimulatedInterval(AbstractInterval):
 
     def plant_equations(self, t: Time, x: State, signals: Signals) -> tuple[State, Output]:
         return self.draw.plant_at(signals).equations(t, x, *(signals[name] for name in SIGNALS))
+
+    def true_plant(self, elapsed: Time) -> AbstractPlant:
+        return (
+            self.draw.plant_at(self.signals_within(self.t0 + elapsed))
+            if self.draw.varying
+            else self.draw.plant
+        )
+
+    @property
+    def true_bounds(self) -> StateBounds | None:
+        return self.draw.plant.bounds
 
     def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Surroundings:
         t = self.t0 + elapsed

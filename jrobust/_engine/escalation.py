@@ -1,0 +1,44 @@
+"""Compile only what a run turns out to need: first the bare steps, then the diagnosis, then the implicit method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._results import RESULTS, code_of, is_traced, is_under_transformation
+from .integrator import Integrator
+
+T = TypeVar("T")
+# An implicit step costs about as much as this many explicit ones.
+_PATIENCE = 100
+
+
+def bare(integrator: Integrator) -> Integrator:
+    return dataclasses.replace(integrator, diagnoses=False, patience=_PATIENCE)
+
+
+def complete(integrator: Integrator) -> Integrator:
+    return dataclasses.replace(integrator, diagnoses=True, patience=None, switches=integrator.solver is None)
+
+
+def escalated(integrator: Integrator, result: RESULTS) -> Integrator | None:
+    """What to run again with, or None if the `result`, of one run or of a batch, is final."""
+    codes = np.asarray(code_of(result))
+    if integrator.patience is not None and (codes == int(code_of(RESULTS.max_steps_reached))).any():
+        return complete(integrator)
+    if not integrator.diagnoses and codes.any():
+        return dataclasses.replace(integrator, diagnoses=True)
+    return None
+
+
+def run_as_needed(attempt: Callable[[Integrator], T], integrator: Integrator, *arguments: Any) -> T:
+    """`attempt(integrator)`, whose `.result` says how it ended. Under a transformation that cannot be looked at."""
+    following = None if is_under_transformation(integrator, *arguments) else bare(integrator)
+    while following is not None:
+        outcome: Any = attempt(following)
+        if is_traced(outcome.result):
+            break
+        if (following := escalated(following, outcome.result)) is None:
+            return outcome
+    return attempt(complete(integrator))

@@ -1,0 +1,174 @@
+"""One step across a part of an interval, and the choice of the next."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model.state_bounds import StateBounds
+from .._results import RESULTS
+from .error_norm import natural_units, squared_error
+from .extrapolation import linearly_implicit_step
+from .integrator import Integrator
+from .stiffness import MOST_UNKNOWNS, next_regime
+from .symmetric import diagonal
+from .system import Floors, Joint, Progress
+from .trees import larger, smaller, where
+
+# A pole shows as a run of shrinking steps, in which the state doubles in a tiny share of the time elapsed.
+_IMMINENT, _STEPS_TO_CONFIRM = 1e-5, 12
+# A share of the interval that is no simple fraction, so that a periodic forcing cannot hide between the stages.
+_FIRST_STEP = 0.381966
+# The next step is this share of the one that would just pass, and between these multiples of the last.
+_SAFETY, _FACTOR_MIN, _FACTOR_MAX = 0.85, 0.1, 5
+_HOPELESS = 7.5
+_STRETCH, _ROUNDING_OF_TIMES = 1.05, 1e-3
+# A step of this many roundings of the time locates a jump as well as can be, and passes if it is finite.
+_RESOLUTION = 4
+
+
+class Equation(eqx.Module):
+    """All that stepping needs of a `System`. `rates` takes the time elapsed, the state and the step."""
+
+    rates: Callable[[Array, Joint, Array], Joint]
+    t0: Float[Array, ""]
+    span: Float[Array, ""]
+    floors: Floors
+    bounds: tuple[tuple[str, StateBounds], ...] = eqx.field(static=True)
+
+
+class Cursor(NamedTuple):
+    progress: Progress
+    fraction: Float[Array, ""]
+    attempts: Int[Array, ""]
+    crawled: Int[Array, ""]
+
+
+def n_unknowns(y: Joint) -> int:
+    return sum(part.size for part in y)
+
+
+def may_switch(y: Joint, integrator: Integrator) -> bool:
+    return integrator.switches and n_unknowns(y) <= MOST_UNKNOWNS
+
+
+def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator) -> tuple[Joint, Joint]:
+    """The state at the fraction `end` of the interval, and its error."""
+    y0, is_implicit = cursor.progress.y, cursor.progress.regime.is_implicit
+    first, last = cursor.fraction * equation.span, end * equation.span
+    dt = lax.stop_gradient(last - first)
+    dt = jnp.where(dt > 0, dt, 1)
+
+    def rates(elapsed: Array, y: Joint, _: Any = None) -> Joint:
+        if (
+            integrator.jump_ts is not None
+        ):  # Staying a hair inside keeps a jump at either end from leaking in.
+            margin = lax.stop_gradient(_RESOLUTION * jnp.finfo(dt.dtype).eps * (jnp.abs(equation.t0) + last))
+            elapsed = jnp.clip(elapsed, first + margin, last - margin)
+        return equation.rates(elapsed, y, dt)
+
+    explicit = lambda last: integrator.method.step(
+        diffrax.ODETerm(rates), first, last, y0, None, None, False
+    )[:2]
+    if not may_switch(y0, integrator):
+        y1, error = explicit(last)
+    else:
+        # The method that is not in use takes a step of no length, so that it cannot overflow.
+        length, units = jnp.where(is_implicit, last - first, 0), lax.stop_gradient(natural_units(y0))
+        implicit = lambda: linearly_implicit_step(rates, first, length, y0, units)
+        tried = lax.cond(eqxi.unvmap_any(is_implicit), implicit, lambda: (y0, y0))
+        y1, error = where(is_implicit, tried, explicit(jnp.where(is_implicit, first, last)))
+    for name, bounds in equation.bounds:
+        y1 = y1._replace(**{name: _arrived(bounds, getattr(y0, name), getattr(y1, name), dt, last)})
+    return y1, error
+
+
+def _arrived(bounds: StateBounds, before: Array, after: Array, dt: Array, elapsed: Array) -> Array:
+    """A state that is an instant from its bound is put on it. The last of the way may be infinitely steep."""
+    instant = jnp.finfo(dt.dtype).eps ** 0.4 * elapsed / 10
+    ahead, (lo, hi) = after + (after - before) * (instant / dt), bounds.ends(len(after))
+    return bounds.clip(jnp.where(ahead < lo, lo, jnp.where(ahead > hi, hi, after)))
+
+
+def _next_stop(equation: Equation, cursor: Cursor, jump_ts: Array | None) -> Any:
+    """The fraction of the interval at which the next jump lies, or 1."""
+    if jump_ts is None:
+        return 1
+    t0, span = lax.stop_gradient((equation.t0, equation.span))
+    rounding = 2 * jnp.finfo(span.dtype).eps * (jnp.abs(t0) + span)
+    ts = jnp.append(lax.stop_gradient(jump_ts), jnp.inf)
+    jump = ts[jnp.searchsorted(ts, t0 + cursor.fraction * span + rounding, side="right")] - t0
+    return jnp.where(jump < span - rounding, jump / span, 1)
+
+
+def _target(
+    equation: Equation, cursor: Cursor, integrator: Integrator
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Where the next step ends, stretched a little so as not to leave a sliver, and whether it is cut short."""
+    proposed, per_span = cursor.progress.step, 1 / lax.stop_gradient(equation.span)
+    length = lax.stop_gradient(jnp.where(proposed < jnp.inf, proposed * per_span, _FIRST_STEP))
+    reach = _STRETCH * length
+    if integrator.max_step is not None:
+        length = smaller(length, integrator.max_step * per_span)
+        reach = smaller(reach, (1 + _ROUNDING_OF_TIMES) * integrator.max_step * per_span)
+    stop = _next_stop(equation, cursor, integrator.jump_ts)
+    stops = cursor.fraction + reach >= stop
+    return jnp.where(stops, stop, cursor.fraction + length), stops
+
+
+def _step_factor(size: Array, integrator: Integrator) -> Float[Array, ""]:
+    """The error goes as about the step to the method's order, which is a power of two. `size` is its square."""
+    excess = jnp.sqrt(size)
+    for _ in range(round(math.log2(integrator.method.order(None) or 1))):
+        excess = jnp.sqrt(excess)
+    return jnp.where(excess < _HOPELESS, smaller(_SAFETY / excess, _FACTOR_MAX), _FACTOR_MIN)
+
+
+def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Cursor:
+    progress, (end, is_cut_short) = cursor.progress, _target(equation, cursor, integrator)
+    y0, (y1, error) = progress.y, step(equation, cursor, end, integrator)
+    span = lax.stop_gradient(equation.span)
+    eps = jnp.finfo(span.dtype).eps
+    dt, before = (end - cursor.fraction) * span, cursor.fraction * span
+    size = lax.stop_gradient(squared_error(y0, y1, error, dt, before, span, equation.floors, integrator))
+
+    magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(diagonal(y.P)).sum() + jnp.abs(y.truth).sum()
+    is_finite, shortest = (size == size) & (magnitude(y1) < jnp.inf), _RESOLUTION * eps * before
+    is_forced = is_finite & (size > 1) & (dt <= 2 * shortest)
+    accepted = (size <= 1) | is_forced
+    factor = _step_factor(size, integrator)
+    # A step that was cut short says little about the next one.
+    proposed = jnp.where(is_cut_short & (factor > 1), larger(dt * factor, progress.step), dt * factor)
+    proposed = jnp.where(is_finite, larger(shortest, proposed), proposed)
+    fraction = jnp.where(accepted, end, cursor.fraction)
+    elapsed = fraction * span
+    attempts = cursor.attempts + 1
+    unfinished = fraction < 1
+
+    growth = magnitude(y1) - magnitude(y0)
+    crawling = (_IMMINENT * elapsed * growth > dt * magnitude(y0)) & (factor < 1.01)
+    crawled = jnp.where(accepted, jnp.where(crawling | is_forced, cursor.crawled + 1, 0), cursor.crawled)
+    exhausted = attempts >= integrator.max_steps
+    if integrator.budget is not None:
+        exhausted |= progress.spent >= integrator.budget
+    regime = progress.regime
+    if may_switch(y0, integrator):
+        room = smaller(span - elapsed, integrator.max_step or jnp.inf)
+        regime = jax.tree.map(
+            lax.stop_gradient, next_regime(regime, n_unknowns(y0), elapsed - before, proposed, room)
+        )
+    is_lost = crawled >= _STEPS_TO_CONFIRM
+    progress = (
+        Progress(where(accepted, y1, y0), proposed, progress.code, elapsed, progress.spent + 1, regime)
+        .failing(unfinished & is_lost & crawling, RESULTS.estimate_diverged)
+        .failing(unfinished & (is_lost | ~(proposed > 2 * eps * elapsed + eps**3 * span)), RESULTS.not_finite)
+        .failing(unfinished & exhausted, RESULTS.max_steps_reached)
+    )
+    return Cursor(progress, fraction, attempts, crawled)

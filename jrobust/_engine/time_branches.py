@@ -1,0 +1,29 @@
+"""Warn of a model that branches on time, since a step can pass over a short pulse without seeing it."""
+
+import warnings
+
+import jax.numpy as jnp
+
+from .._model.abstract_plant import AbstractPlant
+from .dependence import Dependence, dependence
+from .system import Joint, System
+
+
+def warn_if_time_branches(system: System, y: Joint) -> None:
+    plants = system.filter.plant, system.interval.true_plant(jnp.zeros(()))
+    is_continuous = system.interval.at_end(y)[1] is None
+    if any(plant is not None and plant.may_switch and _branches(plant, is_continuous) for plant in plants):
+        warnings.warn(
+            "The model branches on time, and a step may pass over a short pulse without seeing it. Pass the times "
+            "at which it switches as `jump_ts=`, or a `max_step=` that is shorter than any pulse.",
+            stacklevel=1,
+        )
+
+
+def _branches(plant: AbstractPlant, with_measurement: bool) -> bool:
+    def model(t: jnp.ndarray, x: jnp.ndarray, u: jnp.ndarray) -> object:
+        # The functions themselves, since those that keep to the bounds make decisions of their own.
+        functions = (plant.f, plant.h) if with_measurement else (plant.f,)
+        return [jnp.asarray(function(t, x, u, plant.params)) for function in functions], plant.G_at(t, x, u)
+
+    return dependence(model, *plant.origin())[0] > Dependence.SMOOTH
