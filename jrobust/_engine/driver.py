@@ -147,10 +147,9 @@ def _kept_positive(progress: Progress, before: Joint) -> Progress:
     """Where a variance touches zero, the error of a step may leave it just below. Any more than that is a failure."""
     P, variances = unpack(progress.y.P), diagonal(progress.y.P)
     is_negative = (variances < -_SLIP * diagonal(before.P)) & (variances < -(_SLIP**2) * variances.sum())
-    if P.dtype == jnp.float64:
-        P = jnp.where(np.eye(len(P), dtype=bool) & (P < 0), 0, P)
-    else:  # Rounding alone can make an ill-conditioned P indefinite.
-        P = restore_positivity(P)
+    # In float32, rounding alone can make an ill-conditioned P indefinite.
+    is_double = P.dtype == jnp.float64
+    P = jnp.where(np.eye(len(P), dtype=bool) & (P < 0), 0, P) if is_double else restore_positivity(P)
     return progress._replace(y=progress.y._replace(P=pack(P))).failing(
         is_negative.any(), RESULTS.negative_variance
     )

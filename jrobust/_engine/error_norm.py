@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .integrator import Integrator
-from .runge_kutta import Merson
 from .symmetric import diagonal, pack, weighted_squares
 from .system import Floors, Joint
 from .trees import larger, smaller
@@ -17,7 +16,7 @@ _NEGLIGIBLE = 1e-6
 _ROUNDING_GAIN = 30
 # A jump of the rates is located to this share of the tolerance on the time elapsed.
 _JUMP_TIMING = 1e-2
-# Errors of integrals do not feed back, and Merson's estimate overstates them.
+# Errors of integrals do not feed back, and in short steps Merson's estimate overstates them.
 _LENIENCY = 1e-4
 
 
@@ -71,7 +70,7 @@ def squared_error(
         total += jnp.sum(slip**2 / unless_born(before, squares + least)) / max(len(slip), 1)
 
     sizes = unless_born(y0.integrals, jnp.abs(y1.integrals) + dt * floors.integrands + least)
-    total += (_LENIENCY if isinstance(integrator.method, Merson) else 1) * jnp.sum(
+    total += (1 if integrator.steps_freely else _LENIENCY) * jnp.sum(
         (error.integrals / sizes) ** 2
     )
     total += _LENIENCY * error.gain**2 / (1 + (y1.gain - y0.gain) ** 2)

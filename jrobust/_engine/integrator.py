@@ -58,6 +58,8 @@ class Integrator(eqx.Module):
     """The most steps in a whole run. Searches set it, so that a hopeless candidate cannot hold up the rest."""
     reverse: bool | None = eqx.field(static=True, default=None)
     """Set by a caller that lays out the run itself: whether it differentiates in reverse mode."""
+    steps_freely: bool = eqx.field(static=True, default=False)
+    """Whether the error control alone limits the steps."""
     switches: bool = eqx.field(static=True, default=False)
     """Whether it may change to an implicit method. That takes longer to compile."""
     patience: int | None = eqx.field(static=True, default=None)

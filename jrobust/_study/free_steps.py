@@ -51,5 +51,5 @@ def coarsened(grid: Grid, integrator: Integrator, method: AbstractMemoryless) ->
     patience = integrator.patience and integrator.patience * ROWS_PER_INTERVAL
     return (
         Grid(t0, t1, inside, after, sampled, grid.saved),
-        dataclasses.replace(integrator, method=method, max_steps=max_steps, patience=patience),
+        dataclasses.replace(integrator, method=method, steps_freely=True, max_steps=max_steps, patience=patience),
     )
