@@ -13,7 +13,7 @@ from .dense import Square, epsilon, inverse, product
 
 Units = Float[Array, " n"]
 
-_MAX_SWEEPS = 200
+_MAX_SWEEPS = 2000
 _MAX_NEWTON_STEPS = 40
 # Sweeps alone even out a chain of this many states.
 _SHORT_CHAIN = 10

@@ -76,7 +76,12 @@ class Stream:
         self._latest: tuple[Any, Any] = object(), b""
         self._no_input = np.zeros(0, self._dtype)
         self._expected = self._dtype, (self._outputs,), self._dtype, (self._inputs,)
-        self._diagnosed_step = jax.jit(functools.partial(self._advance, self._integrator))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy compiles its own steps, so it leaves out every cached property."""
+        is_cached = lambda name: isinstance(getattr(type(self), name, None), functools.cached_property)
+        kept = {name: value for name, value in vars(self).items() if not is_cached(name)}
+        return kept | {"_latest": (object(), b"")}
 
     def init(self, t0: Any, x0: Any, P0: Any, *, u: Any = None, spacing: Any = None) -> FilterState:
         """The state at `t0`, before any sample there. The `.state` of an `Estimate` serves as well.
@@ -155,6 +160,10 @@ class Stream:
         assert rows.state is not None
         info = StepInfo(rows.z, rows.innovations, rows.innovation_covariances, rows.rejected)
         return rows.state, jax.tree.map(lambda column: column[0], info)
+
+    @functools.cached_property
+    def _diagnosed_step(self) -> Any:
+        return jax.jit(functools.partial(self._advance, self._integrator))
 
     @functools.cached_property
     def _quick_step(self) -> Standalone[tuple[tuple[FilterState, StepInfo], Array]] | None:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from .arguments import check_shape, float_type
 from .bounds import check_indexing
 from .matrices import Matrix, evaluate, matrix_at, takes_state
 from .ranges import Ranges
+from .snapshot import Snapshot
 from .uncertainty import NormBounded
 
+T = TypeVar("T")
 Time = Float[Array, ""]
 State = Float[Array, " n"]
 Input = Float[Array, " inputs"]
@@ -36,6 +38,7 @@ class AbstractPlant(eqx.Module):
     output_names: eqx.AbstractVar[tuple[str, ...]]
     angle_states: eqx.AbstractVar[tuple[int, ...]]
     angle_outputs: eqx.AbstractVar[tuple[int, ...]]
+    _snapshot: Snapshot = eqx.field(static=True, default=Snapshot(), kw_only=True, repr=False)
 
     @property
     def n_states(self) -> int:
@@ -75,16 +78,20 @@ class AbstractPlant(eqx.Module):
     def D_at(self, t: Time) -> Float[Array, "m w"]:
         return jnp.zeros((self.n_outputs, self.n_disturbances))
 
+    def _as_made(self, function: T) -> T:
+        """One of the plant's functions, with the values that it closed over when the plant was made."""
+        return self._snapshot.frozen(function)
+
     def f_at(self, t: Time, x: State, u: Input) -> State:
-        return evaluate(self.f, t, x, u, self.params)
+        return evaluate(self._as_made(self.f), t, x, u, self.params)
 
     def h_at(self, t: Time, x: State, u: Input) -> Output:
-        return evaluate(self.h, t, x, u, self.params)
+        return evaluate(self._as_made(self.h), t, x, u, self.params)
 
     def N_at(self, t: Time, x: State, u: Input) -> Float[Array, " q"]:
         if self.uncertainty is None:
             return jnp.zeros(0)
-        N = self.uncertainty.N
+        N = self._as_made(self.uncertainty.N)
         return evaluate(N, t, x, u, self.params) if callable(N) else N @ x
 
     def E1_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n p1"]:
@@ -97,6 +104,7 @@ class AbstractPlant(eqx.Module):
 
     def _matrix_at(self, matrix: Matrix, name: str, t: Time, x: State | None, u: Input | None) -> Array:
         """`x` and `u` may be left out where they are not needed."""
+        matrix = self._as_made(matrix)
         if u is None and not self.n_inputs:
             u = zero(0)
         if (x is None or u is None) and takes_state(matrix):
@@ -131,7 +139,7 @@ class AbstractPlant(eqx.Module):
             raise TypeError("`uncertainty` must be a `NormBounded(N, E1, E2)` or None.")
         if callable(self.uncertainty.N):
             check_shape(
-                check_indexing(self.uncertainty.N, "N", *self.origin(), self.params),
+                check_indexing(self._as_made(self.uncertainty.N), "N", *self.origin(), self.params),
                 "N(t, x, u, params)",
                 (None,),
             )
@@ -141,6 +149,7 @@ class AbstractPlant(eqx.Module):
         self._check_matrix(self.uncertainty.E2, "E2", self.n_outputs)
 
     def _check_matrix(self, matrix: Any, name: str, rows: int) -> None:
+        matrix = self._as_made(matrix)
         if takes_state(matrix):
             check_shape(check_indexing(matrix, name, *self.origin(), self.params), name, (rows, None))
         elif matrix is not None:

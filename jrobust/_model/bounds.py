@@ -7,6 +7,7 @@ import jax
 from jax.extend.core import Literal
 
 from .matrices import evaluate
+from .snapshot import Frozen
 
 
 def check_indexing(function: Callable[..., Any], name: str, t: Any, x: Any, u: Any, params: Any) -> Any:
@@ -15,7 +16,10 @@ def check_indexing(function: Callable[..., Any], name: str, t: Any, x: Any, u: A
         raise TypeError(f"`{name}` must be a function of (t, x, u, params), but it is {function!r:.60}.")
     sizes = f"x has {len(x)} entries (`n_states`) and u has {len(u)} (`n_inputs`)"
     try:
-        traced = jax.make_jaxpr(lambda t, x, u: evaluate(function, t, x, u, params))(t, x, u)
+        if isinstance(function, Frozen):
+            traced = function.trace.traced.jaxpr
+        else:
+            traced = jax.make_jaxpr(lambda t, x, u: evaluate(function, t, x, u, params))(t, x, u)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Use jax.numpy in place of numpy or math, and jnp.where in "
@@ -26,7 +30,7 @@ def check_indexing(function: Callable[..., Any], name: str, t: Any, x: Any, u: A
             f"`{name}(t, x, u, params)` fails when {sizes}: {type(error).__name__}: {error}"
         ) from error
     # A constant index past the end is traced as `dynamic_slice(x, select_n(index < 0, index, index + n))`.
-    vectors, constants = traced.jaxpr.invars[1:], {}
+    vectors, constants = traced.jaxpr.invars[1:3], {}
     for equation in traced.jaxpr.eqns:
         operands: list[Any] = list(equation.invars)
         if equation.primitive.name == "select_n" and isinstance(operands[1], Literal):

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from .abstract_plant import AbstractPlant, Input, Output, Square, State, Time, as_names, as_positions
 from .arguments import as_shaped, check_shape
 from .ranges import Ranges, as_ranges
-from .uncertainty import NormBounded
+from .snapshot import take_snapshot
+from .uncertainty import NormBounded, uncertainty_calls
 
 
 def _dynamics(t: Time, x: State, u: Input, params: dict[str, Array]) -> State:
@@ -87,6 +88,7 @@ class LinearPlant(AbstractPlant):
         self.state_names = as_names(state_names, "state_names", "x", n)
         self.input_names = as_names(input_names, "input_names", "u", k)
         self.output_names = as_names(output_names, "output_names", "y", m)
+        self._snapshot = take_snapshot(uncertainty_calls(uncertainty, *self.origin(), self.params))
 
     def __check_init__(self) -> None:
         self.check_uncertainty()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .arguments import as_shaped, float_type
+from .snapshot import Call, Frozen
 
 Matrix = Float[Array, "rows columns"] | Callable[..., Any]
 """A matrix, or a function that returns one: of `t`, or of `(t, x, u, params)`."""
@@ -49,8 +50,15 @@ def matrix_at(matrix: Matrix, t: Float[Array, ""], *x_u_params: Any) -> Float[Ar
     return evaluate(matrix, t, *x_u_params) if takes_state(matrix) else evaluate(matrix, t)
 
 
+def matrix_call(matrix: Matrix | None, t: Float[Array, ""], *x_u_params: Any) -> Call:
+    """How `matrix_at` calls it."""
+    return evaluate, matrix, (t, *x_u_params) if takes_state(matrix) else (t,)
+
+
 def takes_state(matrix: Matrix | None) -> bool:
     """Whether it is a function of `(t, x, u, params)`. One that can be called with `t` alone is not."""
+    if isinstance(matrix, Frozen):
+        return matrix.n_arguments > 1
     if isinstance(matrix, AbstractDerivedMatrix):
         return takes_state(matrix.matrix)
     if not callable(matrix) or not _accepts(matrix, 4):

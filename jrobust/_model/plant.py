@@ -10,14 +10,18 @@ from jaxtyping import Array, Float
 from .abstract_plant import AbstractPlant, Input, State, Time, as_names, as_positions, shape_of, zero
 from .arguments import as_count, check_shape, with_array_leaves
 from .bounds import check_indexing
-from .matrices import Matrix, as_matrix, matrix_at, takes_state
+from .matrices import Matrix, as_matrix, evaluate, matrix_at, matrix_call, takes_state
 from .ranges import Ranges, as_ranges
-from .sdc import check_sdc
-from .uncertainty import NormBounded
+from .sdc import check_sdc, sdc_calls
+from .snapshot import take_snapshot
+from .uncertainty import NormBounded, uncertainty_calls
 
 
 class Plant(AbstractPlant):
     """`dx/dt = f(t, x, u, params) + E1 Δ1 N + G w`, `y = h(t, x, u, params) + E2 Δ2 N + v`, `z = L x`.
+
+    It keeps the values that its functions close over, such as globals, as they are now. To take up new ones, make
+    it again or call `replace()`. That recompiles only if they differ.
 
     Args:
         f: The dynamics. Any JAX function or Equinox module that returns a vector of length `n_states`.
@@ -82,8 +86,16 @@ class Plant(AbstractPlant):
         self.G, self.L, self.uncertainty, self.sdc = as_matrix(G, "G"), as_matrix(L, "L"), uncertainty, sdc
 
         point = zero(), zero(n), zero(n_inputs), self.params
-        check_shape(check_indexing(f, "f", *point), "f(t, x, u, params)", (n,))
-        h_shape = check_indexing(h, "h", *point)
+        self._snapshot = take_snapshot(
+            [
+                *((evaluate, function, point) for function in (f, h)),
+                *(matrix_call(matrix, *point) for matrix in (self.G, self.L)),
+                *uncertainty_calls(uncertainty, *point),
+                *sdc_calls(sdc, *point),
+            ]
+        )
+        check_shape(check_indexing(self._as_made(f), "f", *point), "f(t, x, u, params)", (n,))
+        h_shape = check_indexing(self._as_made(h), "h", *point)
         check_shape(h_shape, "h(t, x, u, params)", (None,))
         self.output_names = as_names(output_names, "output_names", "y", h_shape[0])
         self.angle_states = as_positions(angle_states, "angle_states", self.state_names)
@@ -102,7 +114,7 @@ class Plant(AbstractPlant):
         return jnp.eye(self.n_states) if self.G is None else self._matrix_at(self.G, "G", t, x, u)
 
     def L_at(self, t: Time) -> Float[Array, "z n"]:
-        return jnp.eye(self.n_states) if self.L is None else matrix_at(self.L, t)
+        return jnp.eye(self.n_states) if self.L is None else matrix_at(self._as_made(self.L), t)
 
     def replace(self, **changes: Any) -> "Plant":
         """A checked copy with some arguments changed.
@@ -116,6 +128,7 @@ class Plant(AbstractPlant):
         arguments = {
             name: getattr(self, name) for name in (*self.__dataclass_fields__, "n_states", "n_inputs")
         }
+        del arguments["_snapshot"]
         for field, prefix in (("state_names", "x"), ("input_names", "u"), ("output_names", "y")):
             if arguments[field] == as_names(None, field, prefix, len(arguments[field])):
                 arguments[field] = None  # Default names follow a change of size.

@@ -13,6 +13,7 @@ from .._results import is_traced
 from .abstract_plant import AbstractPlant, Input, Square, State, Time
 from .arguments import as_array, as_count, check_shape, float_type
 from .matrices import evaluate
+from .snapshot import Call
 
 Coefficients = tuple[Square, Float[Array, "m n"]]
 
@@ -74,7 +75,20 @@ def _coefficients(form: Callable[..., Any], t: Time, x: State, u: Input, params:
 
 def sdc_at(plant: AbstractPlant, t: Time, x: State, u: Input) -> Coefficients:
     form = AutomaticSDC(plant.f, plant.h) if plant.sdc is None else plant.sdc
-    return _coefficients(form, t, x, u, plant.params)
+    return _coefficients(plant._as_made(form), t, x, u, plant.params)
+
+
+def sdc_calls(form: Any, *point: Any) -> list[Call]:
+    """How a form calls the user's functions, at `(t, x, u, params)`."""
+    if isinstance(form, AutomaticSDC):
+        return [(evaluate, function, point) for function in (form.f, form.h)]
+    if isinstance(form, BlendedSDC):
+        return [
+            *sdc_calls(form.first, *point),
+            *sdc_calls(form.second, *point),
+            (evaluate, form.weight, point),
+        ]
+    return [(_coefficients, form, point)]
 
 
 def check_sdc(plant: AbstractPlant, form: Callable[..., Any]) -> None:
@@ -82,7 +96,7 @@ def check_sdc(plant: AbstractPlant, form: Callable[..., Any]) -> None:
     if isinstance(form, BlendedSDC):
         check_sdc(plant, form.first)
         check_sdc(plant, form.second)
-    A, C = eqx.filter_eval_shape(_coefficients, form, *plant.origin(), plant.params)
+    A, C = eqx.filter_eval_shape(_coefficients, plant._as_made(form), *plant.origin(), plant.params)
     check_shape(A.shape, "sdc's A", (plant.n_states, plant.n_states))
     check_shape(C.shape, "sdc's C", (plant.n_outputs, plant.n_states))
 
@@ -109,6 +123,7 @@ def check_sdc(plant: AbstractPlant, form: Callable[..., Any]) -> None:
 @eqx.filter_jit
 def _sides_of_identity(plant: AbstractPlant, form: Callable[..., Any], ts: Any, xs: Any) -> Any:
     u = jnp.zeros(plant.n_inputs)
+    form = plant._as_made(form)
 
     def sides(t: Time, x: State) -> list[tuple[Array, Array, Array]]:
         found = []

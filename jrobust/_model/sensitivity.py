@@ -28,7 +28,7 @@ def sensitivity(
     nominal = {name: plant.params[name] for name in radius}
 
     def value(ranged: dict[str, Array]) -> Array:
-        return evaluate(function, t, x, u, plant.params | ranged)
+        return evaluate(plant._as_made(function), t, x, u, plant.params | ranged)
 
     if not _reads_argument(value, nominal):
         return None

@@ -6,7 +6,8 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .arguments import as_array
-from .matrices import AbstractDerivedMatrix, Matrix, as_matrix, matrix_at
+from .matrices import AbstractDerivedMatrix, Matrix, as_matrix, evaluate, matrix_at, matrix_call
+from .snapshot import Call
 
 
 class NormBounded(eqx.Module):
@@ -34,6 +35,16 @@ class NormBounded(eqx.Module):
         factor = as_array(factor, "factor")
         scale = lambda E: E if E is None else _Scaled(E, factor) if callable(E) else factor * E
         return NormBounded(self.N, scale(self.E1), scale(self.E2))
+
+
+def uncertainty_calls(uncertainty: Any, *point: Any) -> list[Call]:
+    """How a plant calls the functions in it, at `(t, x, u, params)`."""
+    if not isinstance(uncertainty, NormBounded):
+        return []
+    return [
+        (evaluate, uncertainty.N, point),
+        *(matrix_call(E, *point) for E in (uncertainty.E1, uncertainty.E2)),
+    ]
 
 
 class _Scaled(AbstractDerivedMatrix):

@@ -1,5 +1,7 @@
 """What is true in a simulation, and what is drawn."""
 
+import copy
+import operator
 import warnings
 from typing import Any
 
@@ -13,6 +15,7 @@ from .._model.abstract_plant import AbstractPlant, shape_of, zero
 from .._model.arguments import Weight, as_duration, as_weight
 from .._model.linear_plant import LinearPlant
 from .._model.matrices import evaluate
+from .._model.snapshot import Call, Snapshot, take_snapshot
 from .._results import is_traced
 from .distributions import AbstractDistribution, Along, Ball, Drawn, Normal, Uniform, sample
 from .disturbances import AbstractDisturbance, Held, Slot, as_field, hold_period, realise
@@ -20,12 +23,15 @@ from .draw import PARAMS_PREFIX, SIGNALS, Draw, with_params
 from .grid import Grid, make_grid, n_slots
 from .randomness import Randomness, randomness_from
 
+_DRAWN_FIELDS = ("x0", "x0_hat", *SIGNALS, "params")
+
 
 class Scenario(eqx.Module):
     """A true plant over `[0, t1]`, with everything about it that is fixed or drawn.
 
     A field is a value, a distribution such as `Uniform(lo, hi)`, or None for zero. `u`, `w`, `v`, `delta` and
     the entries of `params` may also be functions of `t`, or disturbances such as `Held` and `WhiteNoise`.
+    Like a `Plant`, it keeps the values that its functions close over as they are now.
 
     Args:
         plant: The true plant. Each filter brings its own model.
@@ -59,6 +65,7 @@ class Scenario(eqx.Module):
     delta: Any
     params: Any
     sample_period: float | None = eqx.field(static=True)
+    _snapshot: Snapshot = eqx.field(static=True, default=Snapshot(), kw_only=True, repr=False)
 
     def __init__(
         self,
@@ -86,6 +93,7 @@ class Scenario(eqx.Module):
         self.P0 = as_weight(0.0 if P0 is None else P0, "P0", max(plant.n_states, _length(self.x0_hat)))
         self.u, self.w, self.v, self.delta = map(as_field, (u, w, v, delta), SIGNALS)
         self.params = _as_overrides(params, plant)
+        self._snapshot = take_snapshot(_calls([getattr(self, name) for name in _DRAWN_FIELDS]))
 
     def __check_init__(self) -> None:
         for period in (*self._periods(), self.dt, self.sample_period or self.dt):
@@ -105,7 +113,17 @@ class Scenario(eqx.Module):
 
     def replace(self, **changes: Any) -> "Scenario":
         """A checked copy with some arguments changed."""
-        return Scenario(**({name: getattr(self, name) for name in self.__dataclass_fields__} | changes))
+        arguments = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "_snapshot"}
+        return Scenario(**(arguments | changes))
+
+    def _as_made(self) -> "Scenario":
+        """Its functions have the values that they closed over when it was made, and keep them through `replace`."""
+        if not self._snapshot.traces:
+            return self
+        made = copy.copy(self)
+        for name in _DRAWN_FIELDS:
+            object.__setattr__(made, name, self._snapshot.frozen(getattr(self, name)))
+        return made
 
     @property
     def n_estimated(self) -> int:
@@ -155,6 +173,9 @@ class Scenario(eqx.Module):
         return self.draw_from(randomness_from(key))
 
     def draw_from(self, random: Randomness) -> Draw:
+        return self._as_made()._draw_from(random)
+
+    def _draw_from(self, random: Randomness) -> Draw:
         stream = lambda name, field: random if _is_fixed(field) else random.stream(name)
         draw = lambda field, name, shape: sample(field, stream(name, field), name, shape)
         plant, overrides = self.plant, self.drawn_params
@@ -176,6 +197,18 @@ class Scenario(eqx.Module):
             draw(self.x0_hat, "x0_hat", (self.n_estimated,)),
             {name: realise(field, stream(name, field), self.slot(name)) for name, field in fields.items()},
         )
+
+
+def _calls(fields: Any) -> list[Call]:
+    """How a draw calls the user's functions: with a key inside `Drawn`, and otherwise with `t`."""
+    calls: list[Call] = []
+    for node in jax.tree.leaves(fields, is_leaf=lambda node: callable(node) or isinstance(node, Drawn)):
+        if isinstance(node, Drawn):
+            key = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+            calls.append((operator.call, node.function, (key,)))
+        else:
+            calls.append((evaluate, node, (zero(),)))
+    return calls
 
 
 def _shape_of_param(plant: AbstractPlant, name: str) -> tuple[int, ...]:
