@@ -30,6 +30,19 @@ def test_labels_and_known_inputs_come_from_python_control():
     assert [matrix.item() for matrix in matrices(plant)] == [-1, 3, 4, 6, 1, 2, 5]
 
 
+def test_python_control_gets_a_continuous_system_whatever_the_names_and_its_defaults(monkeypatch):
+    monkeypatch.setitem(control.config.defaults, "control.default_dt", True)
+    monkeypatch.setitem(control.config.defaults, "statesp.remove_useless_states", True)
+    matrices = np.diag([-1, 0]), [[1, 2], [0, 0]], [[1, 0]], [[0, 1]], np.eye(2)
+    names = {"state_names": ["a.x", "b"], "input_names": ["w1", "u.x", "u_x"], "output_names": ["imu.x"]}
+    system = LinearPlant(*matrices, Bu=[[3, 4, 5], [0, 0, 0]], **names).to_control()
+    assert system.isctime(strict=True) and system.state_labels == ["a.x", "b"]
+    assert system.input_labels == ["w1_", "w2", "w1", "u_x_", "u_x"] and system.output_labels == ["imu_x"]
+    assert system["imu_x", "w1"](1j) == pytest.approx(3 / (1 + 1j))
+    filter = jrobust.StateSpaceFilter(LinearPlant(*matrices), [[-1]], [[1]], [[1], [0]])
+    assert filter.to_control().isctime(strict=True)
+
+
 def test_other_systems_are_refused():
     with pytest.raises(ValueError, match="discrete time"):
         LinearPlant.from_state_space(scipy.signal.StateSpace(0.5, 1, 1, 1, dt=0.1))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._engine.filter import AbstractFilter, Innovation, Measurement, Rates
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time, shape_of, zero
 from .._model.arguments import as_shaped, check_shape
-from .._model.linear_plant import import_control
+from .._model.python_control import control_system
 
 
 class StateSpaceFilter(AbstractFilter):
@@ -73,7 +73,7 @@ class StateSpaceFilter(AbstractFilter):
 
     def to_control(self) -> Any:
         """The system from `y` to `ẑ`, as a python-control `StateSpace`."""
-        return import_control().ss(*self._matrices())
+        return control_system(self._matrices())
 
     def _matrices(self) -> tuple[np.ndarray, ...]:
         return np.array(self.A), np.array(self.B), np.array(self.C), np.zeros((len(self.C), self.B.shape[1]))

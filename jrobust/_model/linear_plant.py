@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .abstract_plant import AbstractPlant, Input, Output, Square, State, Time, as_names, as_positions
 from .arguments import as_shaped, check_shape
+from .python_control import control_system, signal_names
 from .ranges import Ranges, as_ranges
 from .snapshot import take_snapshot
 from .uncertainty import NormBounded, uncertainty_calls
@@ -156,22 +157,18 @@ class LinearPlant(AbstractPlant):
         return StateSpace(*self._joined_inputs())
 
     def to_control(self) -> Any:
-        """The nominal system from `[w, u]` to `y`, as a python-control `StateSpace`."""
-        inputs = [*as_names(None, "", "w", self.B.shape[1]), *self.input_names]
-        return import_control().ss(
-            *self._joined_inputs(),
+        """The nominal system from `[w, u]` to `y`, as a python-control `StateSpace`.
+
+        A dot in the name of a signal becomes `_`. The noise is `w1`, ..., or `w1_` if an input has that name.
+        """
+        known = signal_names(self.input_names)
+        noise = signal_names(as_names(None, "", "w", self.B.shape[1]), taken=known)
+        return control_system(
+            self._joined_inputs(),
             states=list(self.state_names),
-            inputs=inputs,
-            outputs=list(self.output_names),
+            inputs=noise + known,
+            outputs=signal_names(self.output_names),
         )
 
     def _joined_inputs(self) -> tuple[np.ndarray, ...]:
         return np.array(self.A), np.hstack([self.B, self.Bu]), np.array(self.C), np.hstack([self.D, self.Du])
-
-
-def import_control() -> Any:
-    try:
-        import control
-    except ImportError:
-        raise ImportError("This conversion needs python-control: `pip install control`.") from None
-    return control
