@@ -119,16 +119,19 @@ def is_under_transformation(*trees: Any) -> bool:
     return is_traced(*trees) or is_traced(jax.lax.stop_gradient(np.float32(0)))
 
 
-def raise_on_failure(value: T, result: RESULTS, t_fail: ArrayLike | None = None, source: Any = None) -> T:
+def raise_on_failure(
+    value: T, result: RESULTS, t_fail: ArrayLike | None = None, source: Any = None, detail: str = ""
+) -> T:
     """Return `value` if `result` is successful. Under a JAX transformation the error comes at run time.
 
-    If `source` has a method `advice(result)`, its text ends the message.
+    If `source` has a method `advice(result)`, its text ends the message. A `detail` comes after its first sentence,
+    in place of the general remedy.
     """
     if is_traced(result):
         return result.error_if(value, result != RESULTS.successful)
     if not code_of(result):
         return value
-    message = RESULTS[result]
+    message = f"{RESULTS[result].partition('. ')[0]}. {detail}" if detail else RESULTS[result]
     if hasattr(source, "advice") and not is_traced(source):
         message = f"{message} {source.advice(result)}".strip()
     if t_fail is None or is_traced(t_fail) or not np.isfinite(t_fail):

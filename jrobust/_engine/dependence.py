@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .._model.abstract_plant import AbstractPlant
+from .._model.linear_plant import LinearPlant
+
 
 class Dependence(enum.IntEnum):
     NONE = 0
@@ -34,6 +37,14 @@ def dependence(function: Callable[..., Any], *arguments: Any) -> list[Dependence
     owners = [i for i, argument in enumerate(arguments) for _ in jax.tree.leaves(argument)]
     found = lambda i: _follow(jaxpr, [Dependence.SMOOTH * (owner == i) for owner in owners])
     return [Dependence(max(found(i), default=0)) for i in range(len(arguments))]
+
+
+def may_switch(plant: AbstractPlant) -> bool:
+    """Whether its model has any kink or jump. The traces that it keeps tell that without a new one."""
+    traces = plant._snapshot.traces
+    if not any(trace.is_of(plant.f) for trace in traces):
+        return not isinstance(plant, LinearPlant)
+    return any(_own(equation) > Dependence.SMOOTH for trace in traces for equation in trace.traced.jaxpr.eqns)
 
 
 def is_opened(equation: Any) -> bool:

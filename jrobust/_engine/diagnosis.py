@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._results import RESULTS, code_of
+from .solution import Stop
 from .symmetric import diagonal
 from .system import Progress, System
 
@@ -12,8 +13,8 @@ from .system import Progress, System
 _IMMINENT = 1e-3
 
 
-def diagnose(system: System, progress: Progress) -> Int[Array, ""]:
-    """Refine the code with which the integration gave up."""
+def diagnose(system: System, progress: Progress) -> tuple[Int[Array, ""], Stop]:
+    """Refine the code with which the integration gave up, and say where it did."""
     y, elapsed = progress.y, progress.elapsed
     rates = jax.vmap(lambda scale: system.rates(elapsed, y._replace(P=scale * y.P)))(jnp.arange(3.0))
     at_zero, growth, doubled = jax.vmap(diagonal)(rates.P)
@@ -29,7 +30,9 @@ def diagnose(system: System, progress: Progress) -> Int[Array, ""]:
     code = jnp.where(plant_grows | plant_overflows, code_of(RESULTS.plant_diverged), code)
     if not system.filter.integrates_P:
         code = jnp.where(own := _algebraic_failure(system, progress), own, code)
-    return code
+    interval = system.interval
+    u = jnp.where(elapsed < system.span, interval.during(system.filter, elapsed, y).u, interval.at_end(y)[0])
+    return code, Stop(system.t0 + elapsed, system.span, u, y.x, rates.x[1], y.truth, truth_rate)
 
 
 def _algebraic_failure(system: System, progress: Progress) -> Int[Array, ""]:

@@ -19,6 +19,7 @@ from . import adaptive, chosen_solver
 from .diagnosis import diagnose
 from .filter import AbstractFilter, Innovation
 from .integrator import Integrator
+from .solution import Stop
 from .stepping import n_unknowns
 from .stiffness import MOST_UNKNOWNS
 from .symmetric import diagonal, pack, restore_positivity, unpack
@@ -57,6 +58,7 @@ class Outcome(NamedTuple):
     result: RESULTS
     t_fail: Time
     reports: Any
+    stop: Stop | None
 
 
 def run(
@@ -96,14 +98,18 @@ def _run(
         (last, completed), reports = lax.scan(advance, (first, jnp.int32(0)), course.rows)
         evidence = frozen((filter, course, first, last, integrator, completed))
         failed_on_the_way = first.is_healthy & ~last.is_healthy
-        code, t_fail = undiagnosed = last.code, jnp.zeros(())
+        zero, y = jnp.zeros(()), frozen(last.y)
+        nowhere = Stop(zero, zero, jnp.zeros_like(whole.interval.at_end(y)[0]), y.x, y.x, y.truth, y.truth)
+        code, t_fail, stop = last.code, zero, None
         if integrator.diagnoses:
             any_failed = eqxi.unvmap_any(failed_on_the_way)
-            code, t_fail = lax.cond(any_failed, lambda: _verdict(*evidence), lambda: undiagnosed)
+            code, t_fail, stop = lax.cond(
+                any_failed, lambda: _verdict(*evidence), lambda: (last.code, zero, nowhere)
+            )
     t0 = frozen(whole.t0)
     t_fail = jnp.where(failed_on_the_way, t_fail, jnp.where(last.is_healthy, jnp.nan, t0))
     code = jnp.where(failed_on_the_way, code, last.code)
-    return Outcome(last._replace(code=code), result_of(code), t_fail, reports)
+    return Outcome(last._replace(code=code), result_of(code), t_fail, reports, stop)
 
 
 def _verdict(
@@ -113,17 +119,20 @@ def _verdict(
     last: Progress,
     integrator: Integrator,
     completed: Int[Array, ""],
-) -> tuple[Array, Time]:
+) -> tuple[Array, Time, Stop]:
     system = System(filter, course.interval(jax.tree.map(lambda rows: rows[completed], course.rows)))
     t_fail = system.interval.t0 + last.elapsed
     if integrator.solver is None:
-        return diagnose(system, last), t_fail
+        code, stop = diagnose(system, last)
+        return code, t_fail, stop
     # Another solver's failure may be its own or the filter's. The default one can tell which.
     default = dataclasses.replace(
         integrator, solver=None, controller=None, dt0=None, max_steps=2**16, patience=None
     )
     second = _run(False, filter, course, first, default)
-    return where(second.progress.is_healthy, (last.code, t_fail), (code_of(second.result), second.t_fail))
+    assert second.stop is not None
+    own, its = (last.code, t_fail), (code_of(second.result), second.t_fail)
+    return *where(second.progress.is_healthy, own, its), second.stop
 
 
 def _use_sample(system: System, progress: Progress, gate: Array | None) -> tuple[Progress, Used | None]:

@@ -70,9 +70,7 @@ def squared_error(
         total += jnp.sum(slip**2 / unless_born(before, squares + least)) / max(len(slip), 1)
 
     sizes = unless_born(y0.integrals, jnp.abs(y1.integrals) + dt * floors.integrands + least)
-    total += (1 if integrator.steps_freely else _LENIENCY) * jnp.sum(
-        (error.integrals / sizes) ** 2
-    )
+    total += (1 if integrator.steps_freely else _LENIENCY) * jnp.sum((error.integrals / sizes) ** 2)
     total += _LENIENCY * error.gain**2 / (1 + (y1.gain - y0.gain) ** 2)
     return total * rtol**-2
 

@@ -20,7 +20,8 @@ from .._model.arguments import (
 )
 from .._model.augment import n_without_prior, with_prior
 from .._model.records import AbstractRecord, Samples
-from .._results import RESULTS, is_traced, raise_on_failure
+from .._results import RESULTS, is_traced
+from .culprit import raise_if_failed, without_stops
 from .escalation import run_as_needed
 from .filter import AbstractSmoother, Estimator, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
@@ -139,7 +140,8 @@ def _checked_run(
     estimator, record, first = with_array_leaves((estimator, record, first))
     attempt = lambda integrator: run_estimator(estimator, record, first, limits, integrator, smoothing)
     result = run_as_needed(attempt, integrator, estimator, record, first)
-    return raise_on_failure(result, result.result, result.t_fail, estimator) if throw else result
+    found = without_stops(result)
+    return raise_if_failed(found, result, estimator) if throw else found
 
 
 def _check_continuation(filter: Any, record: AbstractRecord, state: Any, x0: Any, P0: Any) -> None:

@@ -131,7 +131,9 @@ def run_intervals(
     )
     if gate is None:
         reports.pop("rejected", None)
-    return Estimate(ts=rows.t1, result=outcome.result, t_fail=t_fail, state=final, **reports)
+    return Estimate(
+        ts=rows.t1, result=outcome.result, t_fail=t_fail, state=final, stop=outcome.stop, **reports
+    )
 
 
 def after_preparing(state: FilterState, result: RESULTS) -> FilterState:

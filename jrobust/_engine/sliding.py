@@ -33,7 +33,9 @@ class Switches:
 
     def __init__(self, plant: AbstractPlant, t: Time, x: State, u: Input) -> None:
         self._t, self._x = t, x if plant.bounds is None else plant.bounds.clip(x)
-        self._jaxpr = jax.make_jaxpr(lambda t, x: evaluate(plant.f, t, x, u, plant.params))(t, x)
+        self._jaxpr = jax.make_jaxpr(lambda t, x: evaluate(plant._as_made(plant.f), t, x, u, plant.params))(
+            t, x
+        )
         names, self.count = set(_primitives(self._jaxpr.jaxpr)), 0
         if names & _ORIENTATIONS.keys() and not names & _UNSAFE and not self._jaxpr.effects:
             count = len(jax.eval_shape(self._evaluate, t, x)[1])

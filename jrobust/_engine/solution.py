@@ -33,6 +33,18 @@ class FilterState(eqx.Module):
     step: Time
 
 
+class Stop(eqx.Module):
+    """The last good point of a run that failed, and how it was moving. It serves the message, and goes no further."""
+
+    t: Time
+    span: Time
+    u: Input
+    x: State
+    x_rate: State
+    truth: Float[Array, " n_true"]
+    truth_rate: Float[Array, " n_true"]
+
+
 class Estimate(eqx.Module):
     """Row k holds at `ts[k]`, after the sample there is used. Rows from a failure on are NaN.
 
@@ -64,6 +76,7 @@ class Estimate(eqx.Module):
     state: FilterState | None = None
     forward: "Estimate | None" = None
     backward: "Estimate | None" = None
+    stop: Stop | None = eqx.field(default=None, repr=False)
 
     def innovation_scores(self) -> tuple[Float[Array, " T"], Float[Array, " T"], Int[Array, " T"]]:
         """For each sample used: `e' S⁻¹ e`, its log-likelihood, and its number of channels. Zero elsewhere."""

@@ -55,7 +55,7 @@ def n_unknowns(y: Joint) -> int:
     return sum(part.size for part in y)
 
 
-def may_switch(y: Joint, integrator: Integrator) -> bool:
+def _may_go_implicit(y: Joint, integrator: Integrator) -> bool:
     return integrator.switches and n_unknowns(y) <= MOST_UNKNOWNS
 
 
@@ -77,7 +77,7 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
     explicit = lambda last: integrator.method.step(
         diffrax.ODETerm(rates), first, last, y0, None, None, False
     )[:2]
-    if not may_switch(y0, integrator):
+    if not _may_go_implicit(y0, integrator):
         y1, error = explicit(last)
     else:
         # The method that is not in use takes a step of no length, so that it cannot overflow.
@@ -159,7 +159,7 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     if integrator.budget is not None:
         exhausted |= progress.spent >= integrator.budget
     regime = progress.regime
-    if may_switch(y0, integrator):
+    if _may_go_implicit(y0, integrator):
         room = smaller(span - elapsed, integrator.max_step or jnp.inf)
         regime = jax.tree.map(
             lax.stop_gradient, next_regime(regime, n_unknowns(y0), elapsed - before, proposed, room)

@@ -24,12 +24,13 @@ from .._model.arguments import (
 from .._model.missing import missing_as_nan
 from .._model.records import Samples, Signal
 from .._results import RESULTS, is_traced, raise_on_failure
+from .culprit import raise_if_failed
 from .escalation import bare, complete
 from .estimate import as_gate, as_start
 from .filter import AbstractFilter, Measurement, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
 from .recorded import after_preparing, initial_state, intervals, run_intervals
-from .solution import FilterState
+from .solution import Estimate, FilterState
 
 _NUMBERS = float, int, np.float64, np.float32
 
@@ -77,7 +78,12 @@ class Stream:
         self._latest: tuple[Any, Any] = object(), b""
         self._no_input = np.zeros(0, self._dtype)
         self._expected = self._dtype, (self._outputs,), self._dtype, (self._inputs,)
-        self._diagnosed_step = jax.jit(functools.partial(self._advance, complete(self._integrator)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy compiles its own steps, so it leaves out every cached property."""
+        is_cached = lambda name: isinstance(getattr(type(self), name, None), functools.cached_property)
+        kept = {name: value for name, value in vars(self).items() if not is_cached(name)}
+        return kept | {"_latest": (object(), b"")}
 
     def init(self, t0: Any, x0: Any, P0: Any, *, u: Any = None, spacing: Any = None) -> FilterState:
         """The state at `t0`, before any sample there. The `.state` of an `Estimate` serves as well.
@@ -126,10 +132,9 @@ class Stream:
                 if not failed:
                     self._latest = stepped[0], record
                     return stepped
-        stepped = self._diagnosed_step(state, t, y, u)
+        stepped, rows = self._diagnosed_step(state, t, y, u)
         stepped = stepped if is_traced(stepped) else jax.device_get(stepped)
-        result, t_fail = stepped[0].result, stepped[0].t_fail
-        return raise_on_failure(stepped, result, t_fail, self._filter) if self._throw else stepped
+        return raise_if_failed(stepped, rows, self._filter) if self._throw else stepped
 
     def _checked_sample(self, t: Any, y: Any, u: Any, traced: bool) -> tuple[Any, Any, Any]:
         t, y, u = [(jnp if traced else np).asarray(a, self._dtype) for a in (t, y, u)]
@@ -149,13 +154,17 @@ class Stream:
 
     def _advance(
         self, integrator: Integrator, state: FilterState, t: Time, y: Output, u: Input
-    ) -> tuple[FilterState, StepInfo]:
+    ) -> tuple[tuple[FilterState, StepInfo], Estimate]:
         record = (Signal if self._continuous else Samples)(t[None], y[None], u[None])
         filter = self._filter.starting_at(state.t)
         rows = run_intervals(filter, intervals(record, state), state, self._gate, integrator)
         assert rows.state is not None
         info = StepInfo(rows.z, rows.innovations, rows.innovation_covariances, rows.rejected)
-        return rows.state, jax.tree.map(lambda column: column[0], info)
+        return (rows.state, jax.tree.map(lambda column: column[0], info)), rows
+
+    @functools.cached_property
+    def _diagnosed_step(self) -> Any:
+        return jax.jit(functools.partial(self._advance, complete(self._integrator)))
 
     @functools.cached_property
     def _quick_step(self) -> Standalone[tuple[tuple[FilterState, StepInfo], Array]] | None:
@@ -165,7 +174,7 @@ class Stream:
         integrator = dataclasses.replace(bare(self._integrator), reverse=False)
 
         def advance(*arguments: Any) -> tuple[tuple[FilterState, StepInfo], Array]:
-            stepped = self._advance(integrator, *arguments)
+            stepped = self._advance(integrator, *arguments)[0]
             return stepped, stepped[0].result != RESULTS.successful
 
         n, (t, _, u) = self._filter.order, self._filter.plant.origin()

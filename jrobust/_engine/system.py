@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._model.abstract_plant import AbstractPlant, Input, State, Time
 from .._model.state_bounds import StateBounds
 from .._results import RESULTS, code_of
+from .dependence import may_switch
 from .filter import AbstractFilter, Measurement
 from .sliding import Switches
 from .stiffness import Regime, first_regime
@@ -129,7 +130,7 @@ class System(eqx.Module):
         model = self.filter.plant if self.filter.follows_plant else None
         plants, found = {"x": model, "truth": self.interval.true_plant(elapsed)}, {}
         for name, plant in plants.items():
-            if plant is not None and plant.may_switch:
+            if plant is not None and may_switch(plant):
                 switches = Switches(plant, self.t0 + elapsed, getattr(y, name)[: plant.n_states], u)
                 found |= {name: (switches, plant.n_states)} if switches.count else {}
         return found
@@ -137,7 +138,7 @@ class System(eqx.Module):
     def floors(self, y: Joint, rtol: Float[Array, ""]) -> Floors:
         start, jumps = jnp.zeros(()), {}
         plant = self.interval.true_plant(start)
-        if self.filter.plant.may_switch or (plant is not None and plant.may_switch):
+        if may_switch(self.filter.plant) or (plant is not None and may_switch(plant)):
             for name, (switches, n) in self._switches(start, y, self.interval.at_end(y)[0]).items():
                 sizes = jnp.nan_to_num(jnp.abs(switches.jumps()).sum(0), posinf=0)
                 jumps[name] = jnp.pad(sizes, (0, len(getattr(y, name)) - n))

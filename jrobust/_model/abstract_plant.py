@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,9 +13,11 @@ from .arguments import check_shape, float_type
 from .bounds import check_indexing
 from .matrices import Matrix, evaluate, matrix_at, takes_state
 from .ranges import Ranges
+from .snapshot import Snapshot
 from .state_bounds import StateBounds
 from .uncertainty import NormBounded
 
+T = TypeVar("T")
 Time = Float[Array, ""]
 State = Float[Array, " n"]
 Input = Float[Array, " inputs"]
@@ -32,13 +34,13 @@ class AbstractPlant(eqx.Module):
     ranges: eqx.AbstractVar[Ranges | None]
     uncertainty: eqx.AbstractVar[NormBounded | None]
     bounds: eqx.AbstractVar[StateBounds | None]
-    may_switch: eqx.AbstractVar[bool]
     sdc: eqx.AbstractVar[Callable[..., Any] | None]
     state_names: eqx.AbstractVar[tuple[str, ...]]
     input_names: eqx.AbstractVar[tuple[str, ...]]
     output_names: eqx.AbstractVar[tuple[str, ...]]
     angle_states: eqx.AbstractVar[tuple[int, ...]]
     angle_outputs: eqx.AbstractVar[tuple[int, ...]]
+    _snapshot: Snapshot = eqx.field(static=True, default=Snapshot(), kw_only=True, repr=False)
 
     @property
     def n_states(self) -> int:
@@ -80,6 +82,7 @@ class AbstractPlant(eqx.Module):
 
     def confined(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of `(t, x, u, params)`, kept within the `bounds`."""
+        function = self._as_made(function)
         return function if self.bounds is None else self.bounds.around(function)
 
     def f_at(self, t: Time, x: State, u: Input) -> State:
@@ -87,6 +90,10 @@ class AbstractPlant(eqx.Module):
 
     def h_at(self, t: Time, x: State, u: Input) -> Output:
         return evaluate(self.confined(self.h), t, x, u, self.params)
+
+    def _as_made(self, function: T) -> T:
+        """One of the plant's functions, with the values that it closed over when the plant was made."""
+        return self._snapshot.frozen(function)
 
     def N_at(self, t: Time, x: State, u: Input) -> Float[Array, " q"]:
         if self.uncertainty is None:
@@ -104,6 +111,7 @@ class AbstractPlant(eqx.Module):
 
     def _matrix_at(self, matrix: Matrix, name: str, t: Time, x: State | None, u: Input | None) -> Array:
         """`x` and `u` may be left out where they are not needed."""
+        matrix = self._as_made(matrix)
         if u is None and not self.n_inputs:
             u = zero(0)
         if (x is None or u is None) and takes_state(matrix):
@@ -140,7 +148,7 @@ class AbstractPlant(eqx.Module):
             raise TypeError("`uncertainty` must be a `NormBounded(N, E1, E2)` or None.")
         if callable(self.uncertainty.N):
             check_shape(
-                check_indexing(self.uncertainty.N, "N", *self.origin(), self.params),
+                check_indexing(self._as_made(self.uncertainty.N), "N", *self.origin(), self.params),
                 "N(t, x, u, params)",
                 (None,),
             )
@@ -150,6 +158,7 @@ class AbstractPlant(eqx.Module):
         self._check_matrix(self.uncertainty.E2, "E2", self.n_outputs)
 
     def _check_matrix(self, matrix: Any, name: str, rows: int) -> None:
+        matrix = self._as_made(matrix)
         if takes_state(matrix):
             check_shape(check_indexing(matrix, name, *self.origin(), self.params), name, (rows, None))
         elif matrix is not None:

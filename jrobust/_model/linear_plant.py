@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 
 from .abstract_plant import AbstractPlant, Input, Output, Square, State, Time, as_names, as_positions
 from .arguments import as_shaped, check_shape
+from .python_control import control_system, signal_names
 from .ranges import Ranges, as_ranges
-from .uncertainty import NormBounded
+from .snapshot import take_snapshot
+from .uncertainty import NormBounded, uncertainty_calls
 
 
 def _dynamics(t: Time, x: State, u: Input, params: dict[str, Array]) -> State:
@@ -87,6 +89,7 @@ class LinearPlant(AbstractPlant):
         self.state_names = as_names(state_names, "state_names", "x", n)
         self.input_names = as_names(input_names, "input_names", "u", k)
         self.output_names = as_names(output_names, "output_names", "y", m)
+        self._snapshot = take_snapshot(uncertainty_calls(uncertainty, *self.origin(), self.params))
 
     def __check_init__(self) -> None:
         self.check_uncertainty()
@@ -106,10 +109,6 @@ class LinearPlant(AbstractPlant):
     @property
     def bounds(self) -> None:
         return None
-
-    @property
-    def may_switch(self) -> bool:
-        return False
 
     @property
     def angle_states(self) -> tuple[int, ...]:
@@ -162,22 +161,18 @@ class LinearPlant(AbstractPlant):
         return StateSpace(*self._joined_inputs())
 
     def to_control(self) -> Any:
-        """The nominal system from `[w, u]` to `y`, as a python-control `StateSpace`."""
-        inputs = [*as_names(None, "", "w", self.B.shape[1]), *self.input_names]
-        return import_control().ss(
-            *self._joined_inputs(),
+        """The nominal system from `[w, u]` to `y`, as a python-control `StateSpace`.
+
+        A dot in the name of a signal becomes `_`. The noise is `w1`, ..., or `w1_` if an input has that name.
+        """
+        known = signal_names(self.input_names)
+        noise = signal_names(as_names(None, "", "w", self.B.shape[1]), taken=known)
+        return control_system(
+            self._joined_inputs(),
             states=list(self.state_names),
-            inputs=inputs,
-            outputs=list(self.output_names),
+            inputs=noise + known,
+            outputs=signal_names(self.output_names),
         )
 
     def _joined_inputs(self) -> tuple[np.ndarray, ...]:
         return np.array(self.A), np.hstack([self.B, self.Bu]), np.array(self.C), np.hstack([self.D, self.Du])
-
-
-def import_control() -> Any:
-    try:
-        import control
-    except ImportError:
-        raise ImportError("This conversion needs python-control: `pip install control`.") from None
-    return control

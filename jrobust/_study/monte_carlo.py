@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from .._engine.culprit import without_stops
 from .._engine.escalation import bare, escalated, run_as_needed
 from .._engine.filter import Estimator, is_single_pass
 from .._engine.integrator import Integrator, SolverOptions, absolute_tolerance, make_integrator
@@ -213,7 +214,7 @@ def _in_one_program(job: _Job, row: int, n_draws: int) -> Draws:
     attempt = lambda integrator: _all_chunks(
         dataclasses.replace(job.only(row), integrator=integrator), n_draws
     )
-    results = run_as_needed(attempt, job.integrator, job)
+    results = without_stops(run_as_needed(attempt, job.integrator, job))
     return Draws(
         results.error_energy, results.result, results.t_fail, None if isinstance(results, Score) else results
     )

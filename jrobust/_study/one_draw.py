@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._engine.culprit import without_stops
 from .._engine.driver import Outcome, run
 from .._engine.filter import (
     AbstractFilter,
@@ -130,7 +131,10 @@ def as_simulation(outcome: Outcome, draw: Draw, grid: Grid) -> Simulation:
     truth, rows = outcome.reports
     rows = {name: column for name, column in rows.items() if name != "rejected"}
     estimate = Estimate(ts=jnp.asarray(grid.t1), result=outcome.result, t_fail=outcome.t_fail, **rows)
-    return _saved_rows(truth, estimate, _score(outcome).error_energy, draw, grid)
+    simulation = _saved_rows(truth, estimate, _score(outcome).error_energy, draw, grid)
+    return dataclasses.replace(
+        simulation, estimate=dataclasses.replace(simulation.estimate, stop=outcome.stop)
+    )
 
 
 def _saved_rows(
@@ -156,7 +160,7 @@ def _smooth_draw(
     else:
         record = Samples(ts, truth["y"], us)
     estimate = smoother.smooth(record, *initial_estimate(smoother, scenario, draw), integrator)
-    estimate = dataclasses.replace(estimate, state=None)
+    estimate = dataclasses.replace(without_stops(estimate), state=None)
     if estimate.forward is not None:
         estimate = dataclasses.replace(estimate, forward=dataclasses.replace(estimate.forward, state=None))
     own, plant = (estimate.result, estimate.t_fail), draw.plant

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
+from .._engine.culprit import raise_if_failed, without_stops
 from .._engine.escalation import run_as_needed
 from .._engine.estimate import n_needed
 from .._engine.filter import (
@@ -15,7 +16,7 @@ from .._engine.filter import (
 )
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
 from .._model.arguments import with_array_leaves
-from .._results import raise_on_failure
+from .._results import RESULTS, is_traced
 from .grid import Grid
 from .one_draw import Simulation, simulate_draw
 from .randomness import as_key
@@ -36,11 +37,19 @@ def simulate(
     `throw=False` a failure is reported in `.result` and `.t_fail`. For `options` see `SolverOptions`.
     """
     check_pairing({"filter": filter}, scenario)
-    simulation = simulate_checked(filter, scenario, as_key(key), options)
-    return raise_on_failure(simulation, simulation.result, simulation.t_fail, filter) if throw else simulation
+    simulation = _run(filter, scenario, as_key(key), options)
+    if not throw:
+        return without_stops(simulation)
+    is_puzzling = not is_traced(simulation) and simulation.result == RESULTS.not_finite
+    true_plant = scenario.draw(as_key(key)).plant if is_puzzling else None
+    return raise_if_failed(without_stops(simulation), simulation.estimate, filter, true_plant)
 
 
 def simulate_checked(filter: Estimator, scenario: Scenario, key: Array, options: Any) -> Simulation:
+    return without_stops(_run(filter, scenario, key, options))
+
+
+def _run(filter: Estimator, scenario: Scenario, key: Array, options: Any) -> Simulation:
     filter, scenario = with_array_leaves((filter, scenario))
     attempt = functools.partial(_simulate, filter, scenario, key, scenario.grid())
     return run_as_needed(attempt, make_integrator(options), filter, scenario, key)
