@@ -1,6 +1,6 @@
 """The options that every entry point takes for integration."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, get_origin
 
 import diffrax
 import equinox as eqx
@@ -24,8 +24,9 @@ class SolverOptions(TypedDict, total=False):
         max_step: The longest step. By default a step ends at the next time of the record or the scenario, or
             later in a run that may [step freely](studies.md#steps).
         max_steps: The most steps between two times of the record or the scenario: 65,536.
-        solver: Any Diffrax solver. Passing this or a controller leaves the fast path for `diffeqsolve`.
-        stepsize_controller: Any Diffrax controller. By default a `PIDController` with the tolerances above,
+        solver: A Diffrax solver for one term, so no IMEX or symplectic method. Passing this or a controller
+            leaves the fast path for `diffeqsolve`, which neither slides along a switch nor changes its method.
+        stepsize_controller: Any Diffrax controller but `StepTo`. By default a `PIDController` with the tolerances above,
             or a constant step if the solver has no error estimate.
         dt0: The first step of such a solver. A constant step defaults to one per interval.
         layout: `"auto"`, or `"matrix"` to run on a CPU the code that accelerators run.
@@ -101,6 +102,11 @@ def make_integrator(options: SolverOptions) -> Integrator:
     solver, controller = given.get("solver", Merson()), given.get("stepsize_controller")
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(f"`solver` must be a Diffrax solver, such as diffrax.Tsit5(), but it is {solver!r}.")
+    if isinstance(solver.term_structure, tuple) or get_origin(solver.term_structure) is diffrax.MultiTerm:
+        raise ValueError(
+            f"`solver` is a {type(solver).__name__}, which is for an equation split into several terms, but a "
+            "filter's has one. Leave it out, or use `diffrax.Tsit5()`, or `diffrax.Kvaerno5()` if it is stiff."
+        )
     if controller is None:
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         controller = (
