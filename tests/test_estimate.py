@@ -245,7 +245,7 @@ def test_jit_may_close_over_everything():
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_smoothing_with_a_nearly_singular_P_is_right_or_refused(x64):
+def test_smoothing_with_a_nearly_singular_P_is_right(x64):
     # One noise drives three modes from a known start, so P is singular at first and ill-conditioned after.
     A, G, C, ts = (
         np.diag([-1.0, -2, -3]),
@@ -258,7 +258,4 @@ def test_smoothing_with_a_nearly_singular_P_is_right_or_refused(x64):
     with jax.enable_x64(x64):
         filter = jrobust.ExtendedKalmanFilter(linear_plant(A, C, G=G), 1, 1)
         found = jrobust.smooth(filter, Signal(ts, np.sin(ts)), x0=[0, 0, 0], P0=0, throw=False)
-    if not x64:
-        assert found.result == RESULTS.inaccurate_solution and np.isnan(found.x).all()
-        return
     close(np.sum(np.asarray(found.x), 1)[900:1100], (wiener * np.exp(1j * ts[900:1100])).imag, atol=1e-3)

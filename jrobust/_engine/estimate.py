@@ -172,4 +172,4 @@ def run_estimator(
     if not smoothing:
         return forward
     assert isinstance(filter, AbstractRiccatiFilter)
-    return smooth_estimate(filter, record, forward, integrator)
+    return smooth_estimate(filter, record, state, forward, integrator)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._model.abstract_plant import Input, Output, Square, State, Time
+from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State, Time
 from .._results import RESULTS
 from .filter import AbstractFilter, Innovation, Measurement, Rates
 from .symmetric import inverse, is_large
@@ -70,43 +70,30 @@ class AbstractRiccatiFilter(AbstractFilter):
         return None
 
     def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
-        terms = self.terms(t, x, u, None)
-        dx, K, gain = terms.f, None, jnp.zeros(())
+        terms, innovation = self.terms(t, x, u, None), None
         if measurement is not None:
             P = self._current_P(t, x, P, u, None)
-            terms, innovation = self._observed(terms, measurement)
-            K = terms.cross(P) @ inverse(terms.R)
-            dx = dx + self._clipped(K, innovation) @ innovation
-            gain = jnp.vdot(K, terms.C.T)
-        if terms.b is not None:
-            dx = dx + P @ terms.b
-        dP = (_in_few_products if is_large(len(P)) else _term_by_term)(terms, P, K)
-        return Rates(dx, dP if self.integrates_P else jnp.zeros_like(P), gain)
+            terms, innovation = observed(self.plant, terms, measurement)
+            innovation = clipped(innovation, innovation, self.innovation_bound)
+        rates = riccati_rates(terms, P, innovation)
+        return rates if self.integrates_P else rates._replace(P=jnp.zeros_like(P))
 
     def update(
         self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
     ) -> tuple[State, Square, Innovation]:
         P = self._current_P(t, x, P, u, measurement.spacing)
-        terms, innovation = self._observed(self.sample_terms(t, x, P, u, measurement.spacing), measurement)
+        terms = self.sample_terms(t, x, P, u, measurement.spacing)
+        terms, innovation = observed(self.plant, terms, measurement)
         C, R, S = terms.C, terms.R, jnp.zeros_like(terms.C.T) if terms.S is None else terms.S
         PC = P @ C.T + S
         covariance = C @ PC + (C @ S).T + R
         precision = inverse(covariance)
-        K = self._clipped(PC @ precision, innovation)
+        K = clipped(PC @ precision, innovation, self.innovation_bound)
         # Joseph's form, (I − K C) P (I − K C)' + K R K', which holds for any K: clipped, or merely rounded.
         kept = P - K @ (C @ P)
         cross = (S - K @ (C @ S)) @ K.T
         P = kept - (kept @ C.T) @ K.T + K @ R @ K.T - cross - cross.T
         return x + K @ innovation, P, Innovation(innovation, covariance, innovation @ precision @ innovation)
-
-    def _clipped(self, K: Gain, innovation: Output) -> Gain:
-        """The gain that turns each channel's innovation `e` into `e / √(1 + (e / clip)²)`."""
-        clip = self.innovation_bound
-        return K if clip is None else K * lax.rsqrt(1 + (innovation * (1 / clip)) ** 2)[None, :]
-
-    def _observed(self, terms: RiccatiTerms, measurement: Measurement) -> tuple[RiccatiTerms, Output]:
-        innovation = jnp.where(measurement.present, self.plant.residual(measurement.y, terms.h), 0)
-        return terms.restricted_to(measurement.present), innovation
 
     def _current_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> Square:
         if self.integrates_P:
@@ -114,6 +101,33 @@ class AbstractRiccatiFilter(AbstractFilter):
         P, result = self.algebraic_P(t, x, u, spacing)
         # NaN stops the run, and the diagnosis then asks for the reason.
         return jnp.where(result == RESULTS.successful, P, jnp.nan)
+
+
+def observed(
+    plant: AbstractPlant, terms: RiccatiTerms, measurement: Measurement
+) -> tuple[RiccatiTerms, Output]:
+    """The terms and the innovation of the channels that are present."""
+    innovation = jnp.where(measurement.present, plant.residual(measurement.y, terms.h), 0)
+    return terms.restricted_to(measurement.present), innovation
+
+
+def clipped(columns: Float[Array, "... m"], innovation: Output, clip: Array | None) -> Float[Array, "... m"]:
+    """Each channel's column, scaled as `clip` scales its innovation `e`: by `1 / √(1 + (e / clip)²)`."""
+    if clip is None:
+        return columns
+    return columns * jnp.broadcast_to(lax.rsqrt(1 + (innovation * (1 / clip)) ** 2), columns.shape)
+
+
+def riccati_rates(terms: RiccatiTerms, P: Square, innovation: Output | None) -> Rates:
+    """The equations of `RiccatiTerms`. `innovation` is None between samples."""
+    dx, K, gain = terms.f, None, jnp.zeros(())
+    if innovation is not None:
+        K = terms.cross(P) @ inverse(terms.R)
+        dx = dx + K @ innovation
+        gain = jnp.vdot(K, terms.C.T)
+    if terms.b is not None:
+        dx = dx + P @ terms.b
+    return Rates(dx, (_in_few_products if is_large(len(P)) else _term_by_term)(terms, P, K), gain)
 
 
 def _term_by_term(terms: RiccatiTerms, P: Square, K: Gain | None) -> Square:

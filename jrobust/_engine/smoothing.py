@@ -1,109 +1,184 @@
-"""The extended Rauch–Tung–Striebel smoother, for any Riccati filter.
+"""The extended Rauch–Tung–Striebel smoother in square-root form, for any Riccati filter.
 
-Each interval is filtered again with a frozen copy of its first state attached. That gives the covariance
-between the two ends, which is all the backward pass needs, and it works for a `Signal` as for `Samples`.
+A forward sweep writes the filter's error at each row as `L ξ`, with `L L' = P` and `ξ` of unit covariance.
+Orthogonalising also gives each `ξ` in terms of the next, as `shift + T ξ⁺ + E r`, where `r` is independent of all
+that comes later. The backward sweep follows these links. `T` is a contraction, and no covariance is inverted or
+subtracted, so `P` may be huge or singular.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
+from .._lanes.primitive import call
+from .._model.abstract_plant import Square, State
 from .._model.records import AbstractRecord
-from .._results import RESULTS
+from .._results import RESULTS, first_failure, first_of
+from .filter import Measurement
 from .integrator import Integrator
-from .recorded import RecordedInterval, intervals, run_intervals
-from .riccati import AbstractRiccatiFilter, RiccatiTerms
-from .ridge import ridge_inverse
-from .solution import Estimate
+from .recorded import RecordedInterval, intervals
+from .riccati import AbstractRiccatiFilter, clipped, observed
+from .roots import floored_root, inverse_root, orthogonalise
+from .solution import Estimate, FilterState
+from .symmetric import unpack
+from .transitions import Crossing, crossings, deviations
 
-_BLOCK, _MOST_DOUBT = 256, 3e-3
+# The filter's variances have been spoilt if they differ from those of the square root by more than this share.
+_AGREEMENT = 1e-3
+# The most that a mode's growth within one interval may make of the tolerance, in standard deviations.
+_MOST_AMPLIFIED = 1e-2
 
 
-class _WithFrozenCopy(AbstractRiccatiFilter):
-    filter: AbstractRiccatiFilter
+class _Filtered(NamedTuple):
+    """The state is the filter's estimate plus `offset + L ξ`. `offset` is zero unless the filter is `spoilt`."""
 
-    def __init__(self, filter: AbstractRiccatiFilter) -> None:
-        self.filter = filter
+    offset: State
+    L: Square
+    spoilt: Bool[Array, ""]
 
-    @property
-    def plant(self) -> AbstractPlant:
-        return self.filter.plant
 
-    @property
-    def innovation_bound(self) -> Array | None:
-        return self.filter.innovation_bound
-
-    def output(self, t: Time, x: State) -> Array:
-        return jnp.zeros(0)
-
-    def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
-        return self._padded(self.filter.terms(t, x[: self.filter.order], u, spacing))
-
-    def sample_terms(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
-        n = self.filter.order
-        return self._padded(self.filter.sample_terms(t, x[:n], P[:n, :n], u, spacing))
-
-    def _padded(self, terms: RiccatiTerms) -> RiccatiTerms:
-        n = self.filter.order
-        rows = lambda a: None if a is None else jnp.concatenate([a, jnp.zeros_like(a)])
-        corner = lambda a: None if a is None else jnp.pad(a, (0, n))
-        return terms._replace(
-            **{name: rows(getattr(terms, name)) for name in ("f", "b", "S")},
-            **{name: corner(getattr(terms, name)) for name in ("A", "W", "M")},
-            C=jnp.pad(terms.C, ((0, 0), (0, n))),
-        )
+class _Link(NamedTuple):
+    shift: State
+    T: Square
+    E: Float[Array, "n noises"]
+    weights: Float[Array, " noises"]
 
 
 def smooth_estimate(
-    filter: AbstractRiccatiFilter, record: AbstractRecord, forward: Estimate, integrator: Integrator
+    filter: AbstractRiccatiFilter,
+    record: AbstractRecord,
+    first: FilterState,
+    forward: Estimate,
+    integrator: Integrator,
+    *,
+    repairs: bool | None = None,
 ) -> Estimate:
-    """Smooth the estimate that `filter`, already prepared, gave on `record`."""
+    """Smooth the estimate that `filter`, already prepared, gave on `record` from `first`.
+
+    If it `repairs`, the sweep's own estimate replaces the filter's once rounding has spoilt that. By default it
+    does so for a filter that its `terms` describe in full.
+    """
     assert forward.state is not None
     if len(record.ts) == 1:
         return dataclasses.replace(forward, forward=forward)
-    n, template = filter.order, forward.state
-    rows = jax.tree.map(lambda column: column[1:], intervals(record, template))
+    repairs = _is_plain(filter) if repairs is None else repairs
+    rows, healthy = intervals(record, first), forward.result == RESULTS.successful
     if forward.rejected is not None:
-        rows = dataclasses.replace(rows, y1=jnp.where(forward.rejected[1:, None], jnp.nan, rows.y1))
+        rows = dataclasses.replace(rows, y1=jnp.where(forward.rejected[:, None], jnp.nan, rows.y1))
+    xs = jnp.concatenate([first.x[None], jnp.where(healthy, forward.x, first.x[None])])
+    Ps = jnp.concatenate([first.P[None], jnp.where(healthy, forward.P, first.P[None])])
+    template = dataclasses.replace(first, result=forward.result, t_fail=forward.t_fail)
+    crossed = crossings(filter, rows, template, xs, Ps, integrator)
+    sweeps = lambda _, *arguments: _sweeps(*arguments, repairs)
+    x, P, spoilt = call(sweeps, filter, rows, crossed, xs, Ps, layout=integrator.layout)
 
-    def link(item: tuple[RecordedInterval, State, Square]) -> tuple[Any, ...]:
-        row, x, P = item
-        state = dataclasses.replace(
-            template, x=jnp.pad(x, (0, n)), P=jnp.tile(P, (2, 2)), step=jnp.full_like(row.t0, jnp.inf)
-        )
-        pair = run_intervals(
-            _WithFrozenCopy(filter), jax.tree.map(lambda a: a[None], row), state, None, integrator
-        )
-        P_end, cross, P_start = pair.P[0, :n, :n], pair.P[0, n:, :n], pair.P[0, n:, n:]
-        gains = jnp.stack([cross @ ridge_inverse(P_end, ridge) for ridge in (1, 4)])
-        return pair.x[0, n:], P_start - P, gains, pair.result, pair.t_fail
+    failed = jnp.argmax(crossed.result != RESULTS.successful)
+    result, t_fail = jax.tree.map(lambda column: column[failed], (crossed.result, crossed.t_fail))
+    inaccurate = ~(jnp.isfinite(x).all() & jnp.isfinite(P).all())
+    if rows.spacing is None:
+        inaccurate |= jnp.any(spoilt & _outgrows(crossed, integrator))
+    result = first_of(result, first_failure((~inaccurate, RESULTS.inaccurate_solution)))
+    z = jax.vmap(filter.output)(record.ts, x)
+    x, P, z = (jnp.where(result == RESULTS.successful, column, jnp.nan) for column in (x, P, z))
+    return dataclasses.replace(forward, x=x, P=P, z=z, result=result, t_fail=t_fail, forward=forward)
 
-    # The intervals are independent, so they run side by side. Padding keeps to one compiled block size.
-    count, block = len(rows.t0), min(_BLOCK, len(rows.t0))
-    index = jnp.minimum(jnp.arange(-(-count // block) * block), count - 1).reshape(-1, block)
-    items = rows, forward.x[:-1], forward.P[:-1]
-    blocks = jax.lax.map(lambda i: jax.vmap(link)(jax.tree.map(lambda a: a[i], items)), index)
-    *links, results, t_fails = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], blocks)
 
-    def back(later: tuple[State, Square], link: list[Array]) -> tuple[Any, Any]:
-        # Summing changes, and not estimates, keeps the error of integration out of the recursion.
-        dx, dP, J = link
-        changes = dx[None] + jnp.sum(J * later[0][:, None, :], 2), dP + J[0] @ later[1] @ J[0].T
-        return changes, later
+def _is_plain(filter: AbstractRiccatiFilter) -> bool:
+    inherits = all(getattr(type(filter), f) is getattr(AbstractRiccatiFilter, f) for f in ("rates", "update"))
+    return inherits and getattr(filter.plant, "bounds", None) is None
 
-    unchanged = jnp.zeros((2, n)), jnp.zeros((n, n))
-    earliest, later = jax.lax.scan(back, unchanged, links, reverse=True)
-    dx, dP = (jnp.concatenate([first[None], rest]) for first, rest in zip(earliest, later))
-    x, P = forward.x + dx[:, 0], forward.P + (dP + dP.mT) / 2
-    first = jnp.argmax(results != RESULTS.successful)
-    result, z = jax.tree.map(lambda codes: codes[first], results), jax.vmap(filter.output)(record.ts, x)
-    # The regularisation is of the size of P's rounding. If four times as much moves the answer, so does rounding.
-    doubt, size = jnp.abs(dx[:, 1] - dx[:, 0]).max(0), jnp.abs(dx[:, 0]).max(0) + 1e-3 * jnp.abs(x).max(0)
-    is_sound = jnp.all(doubt <= _MOST_DOUBT * size) | (result != RESULTS.successful)
-    result = RESULTS.where(is_sound, result, RESULTS.inaccurate_solution)
-    x, P, z = (jnp.where(is_sound, rows, jnp.nan) for rows in (x, P, z))
-    return dataclasses.replace(forward, x=x, P=P, z=z, result=result, t_fail=t_fails[first], forward=forward)
+
+def _outgrows(crossed: Crossing, integrator: Integrator) -> Bool[Array, " T"]:
+    """An unstable mode that no noise drives grows in `Φ`, although a `Signal` holds it down in `P`."""
+    growth = jnp.abs(jnp.diagonal(crossed.transition.Phi, axis1=1, axis2=2)).max(1)
+    return jnp.maximum(integrator.rtol * growth, jnp.finfo(growth.dtype).eps * growth**2) > _MOST_AMPLIFIED
+
+
+def _sweeps(
+    filter: AbstractRiccatiFilter,
+    rows: RecordedInterval,
+    crossed: Crossing,
+    xs: Array,
+    Ps: Array,
+    repairs: bool,
+) -> tuple[Array, Array, Array]:
+    n, eps = filter.order, float(jnp.finfo(xs.dtype).eps)
+
+    def ahead(before: _Filtered, item: Any) -> tuple[_Filtered, tuple[_Filtered, _Link]]:
+        row, crossing, x, P = item
+        change, L, link = _advance(filter, row, crossing, before)
+        variances, negligible = jnp.sum(L * L, 1), eps * crossing.noise_units**2
+        agrees = jnp.abs(variances - jnp.diag(P)) <= _AGREEMENT * variances + negligible
+        spoilt = before.spoilt | ~agrees.all()
+        after = _Filtered(jnp.where(spoilt & repairs, (crossing.x - x) + change, 0), L, spoilt)
+        return after, (after, link)
+
+    def back(later: tuple[State, Square], item: Any) -> tuple[tuple[State, Square], tuple[State, Square]]:
+        (mean, root), (filtered, link, x, P) = later, item
+        change, spread = filtered.offset + filtered.L @ mean, filtered.L @ root
+        # A state that is known exactly stays so, in spite of the floor under the roots.
+        known = (jnp.diag(P) == 0) & ~filtered.spoilt
+        change = change - lax.stop_gradient(jnp.where(known, change, 0))
+        P = spread @ spread.T
+        P = P - lax.stop_gradient(jnp.where(known[:, None] | known[None, :], P, 0))
+        weights = jnp.concatenate([jnp.ones(n), link.weights])
+        root = orthogonalise(jnp.hstack([link.T @ root, link.E]), weights, n)[0]
+        return (link.shift + link.T @ mean, root), (x + change, (P + P.T) / 2)
+
+    with jax.default_matmul_precision("highest"):
+        units = jnp.where(deviations(Ps[0]) > 0, deviations(Ps[0]), crossed.noise_units[1])
+        start = _Filtered(jnp.zeros(n), floored_root(Ps[0], units), jnp.array(False))
+        last, (filtered, links) = lax.scan(ahead, start, (rows, crossed, xs[1:], Ps[1:]))
+        items = filtered, links, xs[1:], Ps[1:]
+        x, P = lax.scan(back, (jnp.zeros(n), jnp.eye(n)), items, reverse=True)[1]
+    return x, P.at[-1].set(jnp.where(last.spoilt & repairs, P[-1], Ps[-1])), filtered.spoilt
+
+
+def _advance(
+    filter: AbstractRiccatiFilter, row: RecordedInterval, crossing: Crossing, before: _Filtered
+) -> tuple[State, Square, _Link]:
+    """Cross an interval and use its sample. The mean that it returns is counted from `crossing.x`."""
+    (Phi, Pi, c, J, eta), (offset, L, _), n = crossing.transition, before, filter.order
+    shift, U = jnp.zeros(n), jnp.eye(n)
+    if c is not None and J is not None and eta is not None:
+        U = inverse_root(jnp.eye(n) + L.T @ unpack(J) @ L)
+        shift = U @ ((eta - unpack(J) @ offset) @ L @ U)
+    change = Phi @ (offset + L @ shift) + (0 if c is None else c)
+
+    # The rows are the new error and the old ξ. The columns are independent noises.
+    noise = floored_root(unpack(Pi), crossing.noise_units)
+    table = jnp.block([[Phi @ (L @ U), noise], [U, jnp.zeros((n, n))]])
+    means, weights = jnp.concatenate([change, shift]), np.ones(2 * n)
+    if row.spacing is not None:
+        means, table, weights = _use_sample(filter, row, crossing, means, table)
+    columns, E = orthogonalise(table, jnp.asarray(weights, table.dtype), n)
+    return means[:n], columns[:n], _Link(means[n:], columns[n:], E, jnp.asarray(weights, table.dtype))
+
+
+def _use_sample(
+    filter: AbstractRiccatiFilter, row: RecordedInterval, crossing: Crossing, means: Array, table: Array
+) -> tuple[Array, Array, np.ndarray]:
+    present, n, m = ~jnp.isnan(row.y1), filter.order, len(row.y1)
+    terms = filter.sample_terms(row.t1, crossing.x, crossing.P, row.u1, row.spacing)
+    terms, innovation = observed(filter.plant, terms, Measurement(jnp.where(present, row.y1, 0), present))
+    whitening = inverse_root(terms.R)
+    table, weights = jnp.pad(table, ((0, 0), (0, m))), np.ones(2 * n + m)
+    if terms.S is not None:
+        # The sample's noise explains a part of the error. That part enters again with a negative variance.
+        explained = jnp.pad(terms.S @ whitening, ((0, n), (0, 0)))
+        table, weights = jnp.hstack([table[:, : 2 * n], explained, explained]), np.r_[weights, -np.ones(m)]
+    measured = terms.C @ table[:n] + jnp.pad(terms.R @ whitening, ((0, 0), (2 * n, len(weights) - 2 * n - m)))
+
+    # Columns without weight are only carried along, so the identity comes out as minus the gain.
+    both = jnp.block([[measured, jnp.eye(m)], [table, jnp.zeros((2 * n, m))]])
+    rest = orthogonalise(both, jnp.asarray(np.r_[weights, np.zeros(m)], table.dtype), m)[1]
+    table, best = rest[:, :-m], -rest[:, -m:]
+    K = clipped(best, innovation, filter.innovation_bound)
+    if filter.innovation_bound is not None:
+        table = table + (best - K) @ measured
+    return means + K @ (innovation - terms.C @ means[:n]), table, weights

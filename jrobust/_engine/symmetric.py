@@ -42,10 +42,6 @@ def unpack(packed: Packed) -> Square:
     return packed if packed.ndim == 2 else _take(packed, _positions(_size(packed)))
 
 
-def unpack_raveled(entries: Float[Array, " entries"], n: int) -> Square:
-    return entries.reshape(n, n) if is_large(n) else unpack(entries)
-
-
 def order(packed: Packed) -> int:
     return len(packed) if packed.ndim == 2 else _size(packed)
 

@@ -14,6 +14,7 @@ from .._algebra.dense import inverse, product, symmetric
 from .._engine.filter import AbstractSmoother
 from .._engine.integrator import Integrator
 from .._engine.recorded import after_preparing, intervals, run_intervals, state_before
+from .._engine.smoothing import smooth_estimate
 from .._engine.solution import Estimate
 from .._engine.trees import where
 from .._model.abstract_plant import Square, State, Time
@@ -22,7 +23,6 @@ from .._model.records import AbstractRecord
 from .._results import RESULTS, first_failure, first_of, is_traced
 from .backward import run_backward
 from .base import AbstractRobustHInf
-from .h2_pass import h2_pass
 from .robust_filter import Constant, Preparation, RobustHInfFilter
 from .steady import steady_state, steady_weights
 
@@ -35,7 +35,6 @@ class _Ends(NamedTuple):
     Qf: Square
     Qb: Square
     has_Qb: Bool[Array, ""]
-    reference: Square
 
 
 class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
@@ -44,8 +43,8 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
     The estimate has the two filters in `.forward` and `.backward`. The backward one starts from the forward
     one's last estimate, so the smoother ends on that. Its row k uses only what comes after `ts[k]`.
 
-    With `gamma=inf` this is the H2 smoother. It then uses the backward information from zero, which is exact
-    up to the end of the record and also serves plants and gaps that `.backward` cannot.
+    With `gamma=inf` this is the H2 smoother. It then smooths the forward filter as `smooth` would, which is
+    exact up to the end of the record and also serves plants and gaps that `.backward` cannot.
 
     The arguments are those of `RobustHInfFilter`. With `steady=True` both filters start in steady state.
     """
@@ -68,7 +67,7 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
         self.may_be_h2 = is_traced(gamma) or math.isinf(gamma)
 
     def smooth(self, record: AbstractRecord, x0: State, P0: Square, integrator: Integrator) -> Estimate:
-        filter, prepared, Qf, Qb, has_Qb, reference = self._ends(record.ts[0], record.ts[-1], P0)
+        filter, prepared, Qf, Qb, has_Qb = self._ends(record.ts[0], record.ts[-1], P0)
         state = after_preparing(state_before(record, self.plant, x0, Qf), prepared)
         rows = intervals(record, state)
         forward = run_intervals(filter, rows, state, None, integrator)
@@ -77,8 +76,8 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
 
         outcome = _combined(forward, backward)
         if self.may_be_h2:
-            h2 = h2_pass(filter, rows, forward, reference, integrator)
-            outcome = where(jnp.isinf(self.gamma), h2, outcome)
+            h2 = smooth_estimate(filter, record, state, forward, integrator, repairs=True)
+            outcome = where(jnp.isinf(self.gamma), (h2.x, h2.P, h2.result, h2.t_fail), outcome)
         x, P, result, t_fail = outcome
         t_fail = jnp.where(forward.result == RESULTS.successful, t_fail, forward.t_fail)
         result = first_of(forward.result, result)
@@ -93,16 +92,13 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
         if self.steady:
             state = steady_state(self.scaled, self.gamma)
             filter = filter.prepared_with(Preparation(t0, Constant(state.X)))
-            return _Ends(
-                filter, state.forward, state.Qf, state.Qb, state.both == RESULTS.successful, state.Qf
-            )
+            return _Ends(filter, state.forward, state.Qf, state.Qb, state.both == RESULTS.successful)
         filter, result = filter.prepare(t0, t1)
         result = RESULTS.where(filter.is_valid(), result, RESULTS.invalid_input)
         # The steady Qb for γ = ∞ is below that for any other γ, so it never brings an escape forward.
         zeros = jnp.zeros_like(P0)
-        (Qf, Qb), exist = steady_weights(self.scaled.auxiliary_at(t1, zeros), zeros)
-        shrink = jnp.where(jnp.trace(P0) < jnp.trace(Qf), jnp.trace(P0) / jnp.trace(Qf), 1)
-        return _Ends(filter, result, P0, Qb, exist[1], lax.stop_gradient(shrink) * Qf)
+        (_, Qb), exist = steady_weights(self.scaled.auxiliary_at(t1, zeros), zeros)
+        return _Ends(filter, result, P0, Qb, exist[1])
 
 
 def _combined(forward: Estimate, backward: Estimate) -> tuple[Array, Array, RESULTS, Time]:
