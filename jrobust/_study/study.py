@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._engine.filter import Estimator
 from .._results import RESULT_NAMES, RESULTS, code_of, result_of
-from .._storage.archive import read_archive, write_archive
+from .._storage.archive import Parts, read_archive, write_archive
 from .._storage.atomic import PathLike
 from .one_draw import Simulation
 from .scenario import Scenario
@@ -128,21 +128,39 @@ class Study(eqx.Module):
 def load_study(path: PathLike) -> Study:
     """Read a study written by `Study.save`, or the checkpoint of one that has finished."""
     header, arrays = read_archive(path, "study")
+    study = study_from(header, arrays)
     if "done" in arrays and not arrays["done"].all():
         raise ValueError(
             f"{path} is the checkpoint of an unfinished study. Pass it as `checkpoint=` to finish it."
         )
-    return study_from(header, arrays)
+    return study
 
 
-def study_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Study:
-    codes = np.array([RESULT_NAMES.index(name) for name in header["results"]], np.int32)[arrays["result"]]
-    draws = tuple(map(Draws, arrays["error_energy"], map(result_of, codes), arrays["t_fail"]))
-    return Study(
-        tuple(header["filters"]),
-        draws,
-        jax.random.wrap_key_data(jax.device_put(arrays["key"]), impl=header["key_impl"]),
+def study_from(header: Parts, arrays: Parts) -> Study:
+    names, results = header.names("filters"), header.names("results")
+    if unknown := [name for name in results if name not in RESULT_NAMES]:
+        raise ValueError(
+            f"{header.path} has the unknown results {unknown}. Upgrade jrobust, unless it is damaged."
+        )
+    energy = arrays.array("error_energy", "f", (len(names), None))
+    saved_codes = arrays.array("result", "iu", energy.shape)
+    t_fail = arrays.array("t_fail", "f", energy.shape)
+    done = arrays.array("done", "b", energy.shape) if "done" in arrays else True
+    arrays.require(energy.size > 0, "it has no draws")
+    arrays.require(np.all(energy >= 0, where=done), "'error_energy' is negative or NaN")
+    arrays.require(
+        saved_codes.min() >= 0 and saved_codes.max() < len(results), "'result' has an unknown code"
     )
+    codes = np.array([RESULT_NAMES.index(name) for name in results], np.int32)[saved_codes]
+    return Study(names, tuple(map(Draws, energy, map(result_of, codes), t_fail)), _key_from(header, arrays))
+
+
+def _key_from(header: Parts, arrays: Parts) -> PRNGKeyArray:
+    data, impl = arrays.array("key", "u", (None,)), header["key_impl"]
+    try:
+        return jax.random.wrap_key_data(jax.device_put(data), impl=str(impl))
+    except (TypeError, ValueError):
+        raise arrays.damaged(f"'key' is not a random key of the kind {impl!r:.40}") from None
 
 
 def _plain(value: Any) -> Any:
