@@ -40,15 +40,52 @@ def launch(code, before="", **environment):
     )
 
 
+JOIN = """
+import functools, time, jax
+from jax._src.lib import _jax
+from jax.experimental import multihost_utils
+_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+jax.distributed.initialize(
+    {address!r}, 2, {host}, coordinator_bind_address={address!r}, cluster_detection_method="deactivate"
+)
+assert jax.device_count() == 4
+gathers, gather = [], multihost_utils.process_allgather
+def logged(arrays):
+    gathers.append((time.time(), max(leaf.size for leaf in jax.tree.leaves(arrays))))
+    return gather(arrays)
+multihost_utils.process_allgather = logged
+"""
+WORK = """
+from jrobust._study import hosts
+from jrobust._study.checkpoint import Ledger
+hosts._ENTRIES_AT_ONCE = 32
+merge, ready = Ledger.merge_hosts, []
+def merge_late(ledger):
+    time.sleep({delay} * {host})
+    ready.append((time.time(), 0))
+    merge(ledger)
+Ledger.merge_hosts = merge_late
+energies = study(chunk_size=32)
+Ledger.merge_hosts = merge
+np.save({path!r} + "-gathers", ready + gathers)
+study(chunk_size=32, checkpoint={checkpoint!r})
+np.testing.assert_array_equal(study(chunk_size=32, checkpoint={checkpoint!r}), energies)
+np.savez({path!r}, energies, tuned())
+"""
+LATE_BY = 3
+
+
 @pytest.mark.usefixtures("quick_compilation")
-def test_two_hosts_with_two_devices_each_agree_with_one_process(tmp_path):
+def test_two_hosts_of_which_one_is_late_agree_with_one_process(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     hosts = [
         launch(
-            f"assert jax.device_count() == 4\nnp.savez({str(tmp_path / str(i))!r}, study(chunk_size=32), tuned())",
-            f"import jax\njax.distributed.initialize({address!r}, 2, {i}, coordinator_bind_address={address!r})\n",
+            WORK.format(
+                host=i, delay=LATE_BY, path=str(tmp_path / str(i)), checkpoint=str(tmp_path / "study.npz")
+            ),
+            JOIN.format(address=address, host=i),
             JAX_NUM_CPU_DEVICES="2",
             JAX_PLATFORMS="cpu",
         )
@@ -63,6 +100,10 @@ def test_two_hosts_with_two_devices_each_agree_with_one_process(tmp_path):
     for i in range(2):
         for found, wanted in zip(np.load(tmp_path / f"{i}.npz").values(), expected, strict=True):
             np.testing.assert_allclose(found, wanted, rtol=1e-9)
+    early, late = (np.load(tmp_path / f"{i}-gathers.npy") for i in range(2))
+    # A collective gives up after a while, so no host may begin one before the other has done its share.
+    assert early[1, 0] > late[0, 0]
+    assert early[:, 1].max() <= 32
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])

@@ -63,4 +63,6 @@ def _configure(arguments: argparse.Namespace) -> None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if getattr(arguments, "distributed", False):
-        jax.distributed.initialize()
+        from .cluster import join_cluster
+
+        join_cluster()

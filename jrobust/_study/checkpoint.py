@@ -16,8 +16,8 @@ from .._model.arguments import float_type
 from .._results import code_of, result_of
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike, check_writable
+from .hosts import entries_of_every_host
 from .one_draw import Score
-from .parallel import from_every_host
 from .study import Draws, Study, study_from
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -30,6 +30,7 @@ class Ledger:
         shape, self.names, self.key = (len(names), n_draws), names, key
         self.energy, self.t_fail = np.full(shape, np.nan, float_type()), np.full(shape, np.nan, float_type())
         self.code, self.done = np.zeros(shape, np.int32), np.zeros(shape, bool)
+        self._shared = np.zeros(shape, bool)
 
     def enter(self, row: int, start: int, score: Score | Draws) -> None:
         place, count = np.s_[row, start : start + len(score.t_fail)], self.done.shape[1] - start
@@ -37,12 +38,14 @@ class Ledger:
         self.code[place], self.done[place] = code_of(score.result)[:count], True
 
     def merge_hosts(self) -> None:
-        if jax.process_count() > 1:
-            parts = from_every_host((self.energy, self.t_fail, self.code, self.done))
-            owner = parts[-1].argmax(0)[None]
-            self.energy, self.t_fail, self.code, self.done = (
-                np.take_along_axis(a, owner, 0)[0] for a in parts
-            )
+        """Give each host the results that the others have entered since the last merge."""
+        if jax.process_count() == 1:
+            return
+        for done, shared, *vectors in zip(self.done, self._shared, self.energy, self.t_fail, self.code):
+            for places, entries in entries_of_every_host(done & ~shared, vectors):
+                for vector, values in zip(vectors, entries):
+                    vector[places] = values
+                done[places] = shared[places] = True
 
     def study(self) -> Study:
         return Study(
@@ -70,8 +73,10 @@ class Checkpoint:
         )
         if header.get("fingerprint") != self.fingerprint:
             raise different
-        ledger, done = self.ledger, arrays["done"]
-        for row, draws in enumerate(study_from(header, arrays).draws):
+        ledger, saved = self.ledger, study_from(header, arrays)
+        done = arrays.array("done", "b", ledger.done.shape)
+        header.require(saved.names == ledger.names, f"its filters are {saved.names}, not {ledger.names}")
+        for row, draws in enumerate(saved.draws):
             if done[row].any():
                 start = int(done[row].argmax())
                 ledger.enter(row, start, recompute(row, start))

@@ -19,8 +19,9 @@ from .._results import code_of, is_under_transformation
 from .._storage.atomic import PathLike
 from .checkpoint import Checkpoint, Ledger
 from .grid import Grid
+from .hosts import my_share
 from .one_draw import Score, score_draw, simulate_draw
-from .parallel import completed, default_chunk_size, my_share
+from .parallel import completed, default_chunk_size
 from .progress import progress_bar
 from .randomness import Randomness, as_key, randomness_from
 from .scenario import Scenario

@@ -1,4 +1,4 @@
-"""Spread independent chunks of work over threads, devices and hosts."""
+"""Spread independent chunks of work over threads and devices."""
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -33,19 +33,6 @@ def default_chunk_size(n_states: int, n_draws: int) -> int:
         largest = 256 if n_states <= 8 else 64 if n_states <= 16 else 16
     # Powers of two, so that a similar number of draws does not recompile.
     return max(1, min(largest, max(32, 1 << (n_draws - 1).bit_length())))
-
-
-def my_share(tasks: Sequence[Task]) -> Sequence[Task]:
-    return tasks[jax.process_index() :: jax.process_count()]
-
-
-def from_every_host(arrays: T) -> T:
-    """Each host's NumPy arrays, stacked along a new first axis."""
-    if jax.process_count() == 1:
-        return jax.tree.map(lambda array: array[None], arrays)
-    from jax.experimental.multihost_utils import process_allgather
-
-    return jax.tree.map(np.asarray, process_allgather(arrays))
 
 
 @contextlib.contextmanager

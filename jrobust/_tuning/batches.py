@@ -14,8 +14,9 @@ from .._engine.integrator import Integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_array, float_type
 from .._results import RESULTS, code_of
+from .._study.hosts import from_every_host, my_share
 from .._study.one_draw import Score
-from .._study.parallel import chunk_jit, completed, default_chunk_size, from_every_host, my_share
+from .._study.parallel import chunk_jit, completed, default_chunk_size
 from .knobs import AbstractFamily
 from .objective import AbstractObjective
 
