@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
@@ -65,7 +66,7 @@ def _words(part: Any, rules: bool) -> Iterator[Any]:
         yield [list(_words(item, rules)) for item in part]
     elif isinstance(part, jax.core.Tracer | jax.Ref):  # pyright: ignore[reportAttributeAccessIssue]
         yield id(part)  # The jaxpr keeps it alive, so no other can take its place.
-    elif isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+    elif isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             words = jax.random.key_data(part)
         yield from _words(words, rules)

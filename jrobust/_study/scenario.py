@@ -204,7 +204,7 @@ def _calls(fields: Any) -> list[Call]:
     calls: list[Call] = []
     for node in jax.tree.leaves(fields, is_leaf=lambda node: callable(node) or isinstance(node, Drawn)):
         if isinstance(node, Drawn):
-            key = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+            key = jax.random.key(0, impl="threefry2x32")
             calls.append((operator.call, node.function, (key,)))
         else:
             calls.append((evaluate, node, (zero(),)))
