@@ -35,6 +35,7 @@ nav:
   - tutorial.md
   - choosing.md
   - equations.md
+  - integration.md
   - failures.md
   - studies.md
   - tuning.md

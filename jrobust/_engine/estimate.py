@@ -177,7 +177,7 @@ def run_estimator(
     if not smoothing:
         return forward
     assert isinstance(filter, AbstractRiccatiFilter)
-    smoothed = smooth_estimate(filter, record, forward, integrator)
+    smoothed = smooth_estimate(filter, record, state, forward, integrator)
     if filter.plant.bounds is None:
         return smoothed
     x = filter.plant.bounds.clip(smoothed.x)

@@ -22,7 +22,7 @@ class SolverOptions(TypedDict, total=False):
         atol: An absolute error that any state may have as well. By default there is none, and units do not matter.
         jump_ts: The times at which the model or a signal jumps. A step ends at each.
         max_step: The longest step. By default a step ends at the next time of the record or the scenario, or
-            later in a run that may [step freely](studies.md#steps).
+            later in a run that may step freely.
         max_steps: The most steps between two times of the record or the scenario: 65,536.
         solver: A Diffrax solver for one term, so no IMEX or symplectic method. Passing this or a controller
             leaves the fast path for `diffeqsolve`, which neither slides along a switch nor changes its method.

@@ -1,5 +1,6 @@
 """The results of a study in progress, and the file from which it can resume."""
 
+import functools
 import hashlib
 import os
 import time
@@ -16,11 +17,13 @@ from .._model.arguments import float_type
 from .._results import code_of, result_of
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike, check_writable
+from .hosts import entries_of_every_host
 from .one_draw import Score
-from .parallel import from_every_host
 from .study import Draws, Study, study_from
 
 _SECONDS_BETWEEN_SAVES = 2.0
+# How many times our own error of integration another release's may be.
+_DOUBT = 10
 
 
 class Ledger:
@@ -30,6 +33,7 @@ class Ledger:
         shape, self.names, self.key = (len(names), n_draws), names, key
         self.energy, self.t_fail = np.full(shape, np.nan, float_type()), np.full(shape, np.nan, float_type())
         self.code, self.done = np.zeros(shape, np.int32), np.zeros(shape, bool)
+        self._shared = np.zeros(shape, bool)
 
     def enter(self, row: int, start: int, score: Score | Draws) -> None:
         place, count = np.s_[row, start : start + len(score.t_fail)], self.done.shape[1] - start
@@ -37,12 +41,14 @@ class Ledger:
         self.code[place], self.done[place] = code_of(score.result)[:count], True
 
     def merge_hosts(self) -> None:
-        if jax.process_count() > 1:
-            parts = from_every_host((self.energy, self.t_fail, self.code, self.done))
-            owner = parts[-1].argmax(0)[None]
-            self.energy, self.t_fail, self.code, self.done = (
-                np.take_along_axis(a, owner, 0)[0] for a in parts
-            )
+        """Give each host the results that the others have entered since the last merge."""
+        if jax.process_count() == 1:
+            return
+        for done, shared, *vectors in zip(self.done, self._shared, self.energy, self.t_fail, self.code):
+            for places, entries in entries_of_every_host(done & ~shared, vectors):
+                for vector, values in zip(vectors, entries):
+                    vector[places] = values
+                done[places] = shared[places] = True
 
     def study(self) -> Study:
         return Study(
@@ -59,8 +65,11 @@ class Checkpoint:
         check_writable(self.path)
         self.ledger, self.fingerprint, self._due = ledger, _fingerprint(ledger, setup), 0.0
 
-    def resume(self, recompute: Callable[[int, int], Score]) -> None:
-        """Fill the ledger from the file. Code has no fingerprint, so some finished draws are run again."""
+    def resume(self, recompute: Callable[[int, int, bool], Score]) -> None:
+        """Fill the ledger from the file. Code has no fingerprint, so some finished draws are run again.
+
+        `recompute(row, start, carefully)` runs a chunk, with the study's own steps or with shorter ones.
+        """
         if not os.path.exists(self.path):
             return
         header, arrays = read_archive(self.path, "study")
@@ -70,17 +79,17 @@ class Checkpoint:
         )
         if header.get("fingerprint") != self.fingerprint:
             raise different
-        ledger, done = self.ledger, arrays["done"]
-        for row, draws in enumerate(study_from(header, arrays).draws):
+        ledger, saved = self.ledger, study_from(header, arrays)
+        done = arrays.array("done", "b", ledger.done.shape)
+        header.require(saved.names == ledger.names, f"its filters are {saved.names}, not {ledger.names}")
+        for row, draws in enumerate(saved.draws):
             if done[row].any():
                 start = int(done[row].argmax())
-                ledger.enter(row, start, recompute(row, start))
-                # Loose enough to survive another processor or release, as the integration's own error is.
-                both, rtol = ledger.done[row] & done[row], max(1e-5, np.finfo(float_type()).eps ** 0.4)
-                pairs = (ledger.energy, draws.error_energy, rtol), (ledger.t_fail, draws.t_fail, 100 * rtol)
-                for now, then, tolerance in pairs:
-                    if not np.allclose(now[row, both], then[both], rtol=tolerance, atol=0, equal_nan=True):
-                        raise different
+                now = recompute(row, start, False)
+                agrees = functools.partial(_agrees, draws, done[row], start, now)
+                # Another release may take other steps, so a draw may differ by what its integration leaves open.
+                if not agrees(now) and not agrees(recompute(row, start, True)):
+                    raise different
             ledger.enter(row, 0, draws)
         ledger.done = done
 
@@ -96,6 +105,21 @@ class Checkpoint:
             )
             # However large the study, saving takes at most a twentieth of its time.
             self._due = began + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
+
+
+def _agrees(saved: Draws, done: np.ndarray, start: int, now: Score, careful: Score) -> bool:
+    known = np.flatnonzero(done[start : start + len(now.t_fail)])
+    rtol = max(1e-5, np.finfo(float_type()).eps ** 0.4)
+    for name, tolerance in (("error_energy", rtol), ("t_fail", 100 * rtol)):
+        then, ours, better = (
+            getattr(saved, name)[start + known],
+            *(getattr(s, name)[known] for s in (now, careful)),
+        )
+        with np.errstate(invalid="ignore"):
+            doubt = _DOUBT * np.nan_to_num(np.abs(ours - better), posinf=0)
+        if not np.isclose(ours, then, rtol=tolerance, atol=doubt, equal_nan=True).all():
+            return False
+    return True
 
 
 def _fingerprint(ledger: Ledger, setup: Any) -> str:

@@ -21,8 +21,9 @@ from .._results import is_under_transformation
 from .._storage.atomic import PathLike
 from .checkpoint import Checkpoint, Ledger
 from .grid import Grid
+from .hosts import my_share
 from .one_draw import Score, score_draw, simulate_draw
-from .parallel import completed, default_chunk_size, my_share
+from .parallel import completed, default_chunk_size
 from .progress import progress_bar
 from .randomness import Randomness, as_key, randomness_from
 from .scenario import Scenario
@@ -107,6 +108,12 @@ class _Job(eqx.Module):
         """The job of one filter, which is compiled apart from the others."""
         return dataclasses.replace(self, filters=(self.filters[row],))
 
+    def finer(self) -> "_Job":
+        integrator = dataclasses.replace(
+            self.integrator, rtol=self.integrator.rtol / 10, max_step=self.scenario.dt
+        )
+        return dataclasses.replace(self, integrator=integrator)
+
 
 def _sources(key: PRNGKeyArray, start: Int[Array, ""], last: Int[Array, ""], size: int) -> Randomness:
     indices = jnp.minimum(start + jnp.arange(size, dtype=jnp.int32), last)
@@ -165,7 +172,13 @@ def _in_chunks(
             job.integrator.max_step,
         )
         checkpoint = Checkpoint(path, ledger, numbers)
-        checkpoint.resume(lambda row, start: jax.device_get(work((row, start))))
+
+        def recompute(row: int, start: int, carefully: bool) -> Score:
+            return jax.device_get(
+                (_Chunks(job.only(row).finer(), n_draws) if carefully else chunks[row])(start)
+            )
+
+        checkpoint.resume(recompute)
         ledger.merge_hosts()
 
     every = ((row, start) for row in range(rows) for start in range(0, n_draws, size))

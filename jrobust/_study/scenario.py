@@ -36,7 +36,7 @@ class Scenario(eqx.Module):
     Args:
         plant: The true plant. Each filter brings its own model.
         t1: The end time.
-        dt: The spacing of saved rows and of white noise, and the longest step. Steps shorten as needed.
+        dt: The spacing of saved rows and of white noise, and the longest step unless a study steps freely.
         x0: The true initial state.
         x0_hat: The filters' initial estimate. For an `augment`ed filter it goes on with the extra states,
             and so does `P0`; the other filters of the same study use the leading part. Extra states that
@@ -204,7 +204,7 @@ def _calls(fields: Any) -> list[Call]:
     calls: list[Call] = []
     for node in jax.tree.leaves(fields, is_leaf=lambda node: callable(node) or isinstance(node, Drawn)):
         if isinstance(node, Drawn):
-            key = jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+            key = jax.random.key(0, impl="threefry2x32")
             calls.append((operator.call, node.function, (key,)))
         else:
             calls.append((evaluate, node, (zero(),)))
