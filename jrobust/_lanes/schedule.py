@@ -166,7 +166,7 @@ def _on_demand(schedule: Schedule, nodes: list[Node], ends: set[Node]) -> Iterat
             yield from finish([*(values_stored(node) if readers else ()), *readers, node])
         elif node.op in REGIONS:  # Its body may read any of them.
             yield from finish(waiting)
-        elif node in ends:
+        elif node in ends or node.op == "result":  # It may copy an array that is soon overwritten.
             yield from finish([node])
     yield from finish(waiting)
 
