@@ -10,10 +10,11 @@ import numpy as np
 from .elementwise import SCALAR_RULES
 from .graph import Graph
 from .node import Node
-from .tensor import Position, Tensor, clip, flat, for_each, indices, spelled, stored
+from .tensor import Position, Tensor, clip, derived, flat, for_each, indices, spelled, stored
 from .views import unflatten
 
 _MOST_SPELLED, _MOST_IN_SPARSE_LOOP = 1500, 600
+_LARGEST_SPELLED = 10_000
 # Twelve sums and their operands fill the sixteen vector registers of AVX2.
 _TILE_ROWS, _TILE_SUMS = 3, 12
 _add, _multiply = SCALAR_RULES["add_any"], SCALAR_RULES["mul"]
@@ -55,8 +56,8 @@ def dot_general(graph: Graph, avals: Any, a: Tensor, b: Tensor, *, dimension_num
     )
 
     if not a.size or not b.size:
-        return [Tensor(graph, aval.shape, aval.dtype, lambda _: total([])).spell_out()]
-    if left.rows is not None and right.rows is not None:
+        return [derived(graph, aval, lambda _: total([]), [], is_view=True)]
+    if left.rows is not None and right.rows is not None and math.prod(shape) <= _LARGEST_SPELLED:
         pairs = [(left.rows[n, i], right.rows[n, j]) for n, i, j in indices(shape)]
         if sum(len(row.keys() & column.keys()) for row, column in pairs) <= _MOST_SPELLED:
             sums = [total((x, column[k]) for k, x in row.items() if k in column) for row, column in pairs]
