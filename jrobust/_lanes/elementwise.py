@@ -4,16 +4,19 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
 from .functions import FUNCTIONS
 from .node import BOOL, Node, Unsuitable
-from .tensor import SMALL, Tensor, derived
+from .tensor import SMALL, Tensor, derived, indices, spelled
 
 # A large result with more of its entries computed is left to a loop. Otherwise every later step would be spelled
 # out as well, each just within its allowance.
 _MOST_DENSITY = 0.25
+# An elementary function takes dozens of operations, so more copies of one than this become a loop.
+_MOST_COPIES = 32
 
 
 def _add_any(a: Node, b: Node) -> Node:
@@ -130,15 +133,15 @@ SCALAR_RULES: dict[str, Callable[..., Node]] = {
 PROMOTING = {"mul", "pow"}
 
 
+def _reader(operand: Tensor, shape: Any) -> Callable[[Any], Node]:
+    if operand.shape == tuple(shape):
+        return operand.__getitem__
+    return lambda index: operand[tuple(i if n > 1 else 0 for i, n in zip(index, operand.shape))]
+
+
 def each(function: Callable[..., Node], aval: Any, *operands: Tensor) -> Tensor:
     """`function` of the operands' entries. An operand may be a scalar, or have axes of length one."""
-
-    def reader(operand: Tensor) -> Callable[[Any], Node]:
-        if operand.shape == tuple(aval.shape):
-            return operand.__getitem__
-        return lambda index: operand[tuple(i if n > 1 else 0 for i, n in zip(index, operand.shape))]
-
-    readers = [reader(operand) for operand in operands]
+    readers = [_reader(operand, aval.shape) for operand in operands]
     function = functools.cache(function)  # Most entries of a sparse matrix are the same zero.
     result = derived(operands[0].graph, aval, lambda i: function(*[read(i) for read in readers]), operands)
     if result.size > SMALL and result.entries is not None:
@@ -146,3 +149,24 @@ def each(function: Callable[..., Node], aval: Any, *operands: Tensor) -> Tensor:
         if computed > max(SMALL, _MOST_DENSITY * result.size):
             result.entries = None
     return result
+
+
+def each_in_loop(function: Callable[..., Node], aval: Any, *operands: Tensor) -> Tensor:
+    """As `each`, for a long `function`. Entries that are equal or constant are still worked out only once."""
+    if aval.size <= _MOST_COPIES or any(operand.entries is None for operand in operands):
+        return each(function, aval, *operands)
+    graph, readers = operands[0].graph, [_reader(operand, aval.shape) for operand in operands]
+    calls = [tuple(read(index) for read in readers) for index in indices(aval.shape)]
+    computed = [args for args in dict.fromkeys(calls) if not all(arg.is_constant for arg in args)]
+    if len(computed) <= _MOST_COPIES or len(computed) > SMALL:
+        return each(function, aval, *operands)
+    line = jax.ShapeDtypeStruct((len(computed),), aval.dtype)
+    columns = [spelled(graph, line, nodes) for nodes in zip(*computed)]
+    # An operand that is the same throughout, such as an exponent, need not go to memory.
+    same = [nodes[0] if len(set(nodes)) == 1 else None for nodes in zip(*computed)]
+    formula = lambda i: function(
+        *(column[i] if node is None else node for column, node in zip(columns, same))
+    )
+    array = Tensor(graph, line.shape, line.dtype, formula, depth=1).array()
+    values = {args: graph.load(array, i) for i, args in enumerate(computed)}
+    return spelled(graph, aval, [values[args] if args in values else function(*args) for args in calls])

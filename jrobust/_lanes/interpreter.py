@@ -11,8 +11,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from . import control
-from .elementwise import PROMOTING, SCALAR_RULES, each
+from .elementwise import PROMOTING, SCALAR_RULES, each, each_in_loop
 from .expansions import EXPANSIONS
+from .functions import FUNCTIONS
 from .graph import Graph
 from .indexing import INDEXING_RULES, scatter
 from .keys import KEY, WORD, is_key, packed, unpacked
@@ -64,7 +65,10 @@ def read_program(jaxpr: Any, *, single_lane: bool) -> list[Node]:
     ]
     if any(is_key(aval.dtype) for aval in jaxpr.out_avals):
         raise Unsuitable("it returns a random key")
-    return [tensor.array() for tensor in _run(graph, jaxpr, arguments)]
+    try:
+        return [tensor.array() for tensor in _run(graph, jaxpr, arguments)]
+    except RecursionError:
+        raise Unsuitable("its operations are nested too deeply") from None
 
 
 def _argument(graph: Graph, position: int, aval: Any) -> Tensor:
@@ -131,7 +135,8 @@ def _equation(graph: Graph, equation: Any, operands: list[Tensor]) -> Sequence[T
         rule = SCALAR_RULES[name]
         if name in PROMOTING:
             operands = [_as_type(operand, avals[0].dtype) for operand in operands]
-        return [each(functools.partial(rule, **_understood(name, params, rule)), avals[0], *operands)]
+        apply = each_in_loop if name in FUNCTIONS else each
+        return [apply(functools.partial(rule, **_understood(name, params, rule)), avals[0], *operands)]
     if name in _RULES:
         return _RULES[name](graph, avals, *operands, **_understood(name, params, _RULES[name]))
     if name in EXPANSIONS:
