@@ -56,6 +56,8 @@ def plain_nans(x):
 class Builder:
     """`large` is a size at which arrays go to memory. `truth` is an argument that is always true."""
 
+    deepest = 3
+
     def __init__(self, seed, large, derivative, truth=None, pool=(), depth=0):
         self.random = np.random.default_rng(seed)
         self.large, self.derivative, self.truth, self.depth = large, derivative, truth, depth
@@ -140,9 +142,12 @@ class Builder:
     def exact(self, a):
         return tame(a) if a.dtype.kind == "f" else a
 
+    def families(self):
+        return [ENTRYWISE] * 4 + [VIEWS, INDEXING, COMBINING, CONTROL] * 3 + [EXPANDED]
+
     def steps(self, count):
         for _ in range(count):
-            families = [f for f in FAMILIES if self.depth < 3 or f is not CONTROL]
+            families = [f for f in self.families() if self.depth < self.deepest or f is not CONTROL]
             self.step(self.pick(self.pick(families)))
 
     def step(self, operation):
@@ -154,7 +159,7 @@ class Builder:
 
         def function(*args):
             args = jax.tree.leaves(args)
-            inner = Builder(
+            inner = type(self)(
                 seed, self.large, self.derivative, self.truth, [*self.pool, *args], self.depth + 1
             )
             inner.steps(count)
@@ -531,24 +536,69 @@ def called(b):
 
 
 CONTROL = [scan, scan, while_loop, while_loop, switch, switch, called]
-FAMILIES = [ENTRYWISE] * 4 + [VIEWS, INDEXING, COMBINING, CONTROL] * 3 + [EXPANDED]
 OPERATIONS = [*ENTRYWISE, *ROUNDED, *VIEWS, *INDEXING, *COMBINING, *EXPANDED, *CONTROL]
-PROGRAMS_PER_ROUND = 30
+PROGRAMS_PER_ROUND = 16
 """So many consecutive seeds use every operation."""
 
 
-def random_program(seed, large, derivative):
+class MemoryBuilder(Builder):
+    """Its arrays are few, large and alike, so that they are often updated, swapped and read again later."""
+
+    deepest = 2
+
+    def families(self):
+        return [[replace_entry, read_entry], [replace_entry], [running_maximum], CONTROL]
+
+    def array(self, kinds="fiub", least_rank=0, may_be_empty=True):
+        return self.recent([a for a in self.pool if a.shape == (self.large,)])
+
+    def dtype(self, kinds="fiub"):
+        return np.dtype("i4")
+
+    def shape(self, least_rank=0, may_be_empty=True):
+        return (self.large,) if least_rank or self.chance(0.7) else ()
+
+    def recent(self, options):
+        return self.pick(options[-4:])
+
+    def indices(self, shape, length, dtype=None):
+        return self.make(shape, "i4") & 3
+
+
+def replace_entry(b):
+    return lax.dynamic_update_slice(b.array(), b.make((), "i4")[None] + b.between(10, 99), [b.indices((), 0)])
+
+
+def read_entry(b):
+    return b.array(least_rank=1)[b.indices((), 0)]
+
+
+def running_maximum(b):
+    return lax.cummax(b.array(least_rank=1), reverse=True)
+
+
+ON_MEMORY = [running_maximum, replace_entry, switch, replace_entry, replace_entry, read_entry]
+
+
+def random_program(seed, large, derivative, on_memory):
     """The jaxpr, and how many of its first results are exact. Its first argument must be true."""
-    b, counts = Builder(seed, large, derivative), []
+    b, counts = (MemoryBuilder if on_memory else Builder)(seed, large, derivative), []
     types = [((), bool), ((3,), b.dtype("f")), *((b.shape(), b.dtype(kinds)) for kinds in ("i", "fiub", "f"))]
 
     def program(truth, *args):
         b.truth, b.pool = truth, list(args)
-        for operation in OPERATIONS[seed % PROGRAMS_PER_ROUND :: PROGRAMS_PER_ROUND]:
+        if on_memory:
+            b.pool[0] = b.make((large,), "i4")
+        for operation in (
+            ON_MEMORY if on_memory else OPERATIONS[seed % PROGRAMS_PER_ROUND :: PROGRAMS_PER_ROUND]
+        ):
             b.step(operation)
-            b.steps(1)
+            b.steps(b.chance())
         # An array that is a result must be kept whole, so only some are.
         exact = [a for a in b.pool[:-3] if b.chance(0.6)] + b.pool[-3:]
+        exact = [
+            a[:4] + 1 if on_memory and a.ndim and a.dtype != bool and b.chance(0.8) else a for a in exact
+        ]
         counts.append(len(exact))
         return [*exact, *b.rounded]
 

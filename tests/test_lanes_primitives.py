@@ -63,10 +63,11 @@ def test_lu_takes_the_first_of_equal_pivots():
 
 
 def test_qr_neither_overflows_nor_underflows():
-    a = normal(2, 3, 2) * np.array([1e200, 1e-200])[:, None, None]
-    check(
-        lambda a: (jnp.linalg.qr(a), lax.linalg.householder_product(a / a[0, 0], a[0] / a[0, 0])), a, atol=0
-    )
+    check(jnp.linalg.qr, normal(2, 3, 2) * np.array([1e200, 1e-200])[:, None, None], atol=0)
+
+
+def test_a_product_of_reflections():
+    check(lax.linalg.householder_product, normal(2, 4, 3), normal(2, 2))
 
 
 def test_cholesky_is_nan_unless_the_matrix_is_positive_definite():
@@ -151,22 +152,41 @@ def count_down(x):
 
 
 @pytest.mark.parametrize(
-    "guarded",
+    ("guarded", "at_three"),
     [
-        lambda x: lax.cond(x > 0, count_down, jnp.zeros_like, x),
-        lambda x: lax.while_loop(lambda y: y < x, lambda y: y + count_down(x), 0.0),
-        lambda x: lax.fori_loop(0, 50, lambda _, y: lax.cond(x > y, count_down, jnp.zeros_like, x), 0.0),
+        (lambda x: lax.cond(x > 0, count_down, jnp.zeros_like, x), 0.75),
+        (lambda x: lax.while_loop(lambda y: y < x, lambda y: y + count_down(x), 0.0), 3),
+        (
+            lambda x: lax.fori_loop(0, 50, lambda _, y: lax.cond(x > y, count_down, jnp.zeros_like, x), 0.0),
+            0.75,
+        ),
     ],
 )
-def test_a_loop_runs_only_where_jax_would_run_it(guarded):
+def test_a_loop_runs_only_where_it_is_reached(guarded, at_three):
     xs = np.array([-0.5, 3.0, 0.0])
     faulthandler.dump_traceback_later(120, exit=True, file=2)
     try:
-        alone, together = list(map(jax.jit(native(guarded)), xs)), jax.vmap(native(guarded))(xs)
+        np.testing.assert_array_equal(list(map(jax.jit(native(guarded)), xs)), [0, at_three, 0])
+        np.testing.assert_array_equal(jax.vmap(native(guarded))(xs), [0, at_three, 0])
     finally:
         faulthandler.cancel_dump_traceback_later()
-    expected = list(map(jax.jit(guarded), xs))
-    np.testing.assert_array_equal([alone, together], [expected, expected])
+
+
+def test_a_branch_returns_an_array_as_it_was_before_a_later_update():
+    def function(x):
+        sums, i = jnp.cumsum(x), jnp.argmax(x)
+        slow = lambda: lax.fori_loop(0, 50, lambda _, y: y / 2 + 1, x[0])
+        chosen, value = lax.cond(x[0] > 0, lambda: (sums, slow()), lambda: (x, x[0]))
+        return sums.at[i].set(value)[i - np.arange(2)], chosen[i]
+
+    check(function, normal(6, 300))
+
+
+def test_a_function_of_many_entries_with_repeats_and_constants():
+    check(
+        lambda x: jnp.tanh(jnp.r_[x, 0, 1, x[::-1]]) + jnp.r_[x, x, 2, 3] ** 2.0 + 2 ** jnp.r_[x, x, 0, 1],
+        normal(3, 40),
+    )
 
 
 def test_a_sum_of_negative_zeros_is_positive():
@@ -180,6 +200,8 @@ def test_a_sum_of_negative_zeros_is_positive():
         (lambda x: jax.random.normal(jax.random.key(x.astype(int)), (300,)), ()),
         (jnp.linalg.inv, (40, 40)),
         (jnp.sort, (1000,)),
+        (lambda x: jnp.sin(jnp.exp(x)), (150,)),
+        (lambda x: jnp.full((3000, 1), x) @ jnp.full((1, 3000), x), ()),
     ],
 )
 def test_large_arrays_make_little_code(function, shape):

@@ -17,11 +17,41 @@ SEEDS = range(*map(int, os.environ.get("JROBUST_PROGRAMS", str(PROGRAMS_PER_ROUN
 AS_WRITTEN = {"xla_disable_hlo_passes": "algsimp", "xla_backend_optimization_level": 0}
 
 
+def check_storage(plan):
+    """No array is read once another has taken its memory, even if their values happen to agree."""
+    holders = {}
+
+    def read(nodes):
+        assert all(holders[plan.storage[a]] is a for a in nodes if a.size is not None)
+
+    def write(nodes):
+        holders.update({plan.storage[a]: a for a in nodes if a.size is not None})
+
+    def run(block):
+        for node in plan.blocks[block]:
+            read(plan.arguments(node))
+            if node.op == "result":
+                region = node.args[0].detail
+                read([(region.before or region.after)[node.detail]])
+            elif node.op == "when":
+                run(node.detail)
+            elif node.op in schedule.REGIONS:
+                carried = [node.detail.before[i] for i in plan.kept[node.detail]]
+                for _ in range(2):
+                    write(carried)
+                    run(node.detail)
+                write(carried)
+            write([node])
+        read(plan.ends(block))
+
+    run(None)
+
+
 @pytest.fixture
 def schedules(monkeypatch):
     """Gains each schedule that is made, once it is verified. A fallback is an error."""
     made = []
-    monkeypatch.setattr(schedule, "PASSES", (*schedule.PASSES, schedule.verify, made.append))
+    monkeypatch.setattr(schedule, "PASSES", (*schedule.PASSES, schedule.verify, check_storage, made.append))
     monkeypatch.setattr(primitive, "report_fallback", lambda reason: pytest.fail(f"It fell back: {reason}"))
     return made
 
@@ -33,6 +63,8 @@ def shrink_limits(monkeypatch):
             monkeypatch.setattr(module, "SMALL", 5)
     monkeypatch.setattr(tensor, "_LARGEST_SPARSE", 12)
     monkeypatch.setattr("jrobust._lanes.products._MOST_SPELLED", 8)
+    monkeypatch.setattr("jrobust._lanes.elementwise._MOST_COPIES", 2)
+    monkeypatch.setattr("jrobust._lanes.control._LEAST_SKIPPED", 0)
 
 
 def with_derivative(function, derivative):
@@ -69,16 +101,17 @@ def assert_close(found, expected, dtype):
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance * min(scale, 100), strict=True)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_a_random_program_gives_jaxs_answers(seed, schedules, monkeypatch):
+@pytest.mark.parametrize(("seed", "on_memory"), [(s, False) for s in SEEDS] + [(s, True) for s in SEEDS[::4]])
+def test_a_random_program_gives_jaxs_answers(seed, on_memory, schedules, monkeypatch):
     random = np.random.default_rng([seed, 1])
     derivative = [None, None, None, None, "forward", "reverse"][random.integers(6)]
+    derivative = None if on_memory else derivative
     lanes = random.choice([1, 2, 3, 5, 9, 19])
-    if random.random() < 0.7:
+    if random.random() < 0.7 or on_memory:
         shrink_limits(monkeypatch)
 
     with jax.enable_x64(bool(random.random() < 0.75)):
-        jaxpr, n_exact = random_program(seed, tensor.SMALL + 10, derivative)
+        jaxpr, n_exact = random_program(seed, tensor.SMALL + 10, derivative, on_memory)
         batched = [False, *(random.permutation(4) <= random.integers(4))]
         special = 0.02 if derivative else random.choice([0.03, 0.3])
         args = [
