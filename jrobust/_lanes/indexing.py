@@ -80,7 +80,7 @@ def _gather(
         for axis, own in zip(shown, numbers.offset_dims):
             source[axis] = source[axis] + index[own]
         value = a[tuple(source)]
-        return fits.select(value, fill_value) if mode == Mode.FILL_OR_DROP else value
+        return fits.select(value, graph.constant(fill_value, a.dtype)) if mode == Mode.FILL_OR_DROP else value
 
     return [derived(graph, avals[0], formula, [a, starts])]
 

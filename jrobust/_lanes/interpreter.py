@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from . import control
 from .elementwise import PROMOTING, SCALAR_RULES, each, each_in_loop
@@ -143,7 +143,7 @@ def _equation(graph: Graph, equation: Any, operands: list[Tensor]) -> Sequence[T
         return _expand(run, equation, operands)
     if name in _SCATTERS:
         return [_scatter(run, *operands, **_understood(name, params, _scatter))]
-    _check_parameters(name, params, _CONTROL.get(name, params))
+    _check_parameters(name, params, _CONTROL.get(name) or params)
     match name:
         case "scan":
             shape = {key: params[key] for key in ("jaxpr", "length", "reverse")}
@@ -165,7 +165,7 @@ def _equation(graph: Graph, equation: Any, operands: list[Tensor]) -> Sequence[T
             reduction = {"unvmap_any": "reduce_or", "unvmap_all": "reduce_and", "unvmap_max": "reduce_max"}[
                 name
             ]
-            return _RULES[reduction](graph, avals, *operands, axes=range(len(operands[0].shape)))
+            return REDUCTION_RULES[reduction](graph, avals, *operands, axes=range(len(operands[0].shape)))
         case "jrobust_call" if params["program"].is_native and not any(params["batched"]):
             return run(params["program"].jaxpr, operands)
     raise Unsuitable(f"it uses `{name}`")
@@ -234,16 +234,16 @@ def _scatter(
 
 def _in_step(equation: Any) -> Any:
     """A `while` that `vmap` has given a condition for each member, as one with a single condition."""
-    params, as_function = equation.params, jax.extend.core.jaxpr_as_fun
+    params = equation.params
     split, start = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
     def loop(*operands: Any) -> Any:
-        goes_on = lambda values: as_function(params["cond_jaxpr"])(*operands[:split], *values)[0]
+        goes_on = lambda values: jaxpr_as_fun(params["cond_jaxpr"])(*operands[:split], *values)[0]
 
         def body(values: list[Any]) -> list[Any]:
             active, after = (
                 goes_on(values),
-                as_function(params["body_jaxpr"])(*operands[split:start], *values),
+                jaxpr_as_fun(params["body_jaxpr"])(*operands[split:start], *values),
             )
             spread = lambda a: jax.lax.broadcast_in_dim(active, a.shape, range(active.ndim))
             return [jax.lax.select(spread(old), new, old) for new, old in zip(after, values)]

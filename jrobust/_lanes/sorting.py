@@ -47,7 +47,7 @@ def sort(*operands: Array, dimension: int, is_stable: bool, num_keys: int) -> li
         for level in range(merge, -1, -1)
     ]
     first = [*operands[:num_keys], position, *operands[num_keys:]]
-    columns = lax.scan(exchange, first, np.array(stages, INDEX))[0]
+    columns = lax.scan(exchange, first, jnp.array(stages, INDEX))[0]
     return [*columns[:num_keys], *columns[num_keys + 1 :]]
 
 
