@@ -1,11 +1,13 @@
 """The passes that turn the graph into a program: what to compute, where, how wide, and in which memory."""
 
 import dataclasses
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from .node import Node, Region
 
+# LLVM takes seconds over a few hundred scatters in a row. Outside loops a copy from scratch costs nothing.
+_MOST_SCATTERS = 16
 REGIONS = ("repeat", "while", "when")
 Block = Region | None
 """The body of a region, or None for the outermost level."""
@@ -250,8 +252,11 @@ def write_results_directly(schedule: Schedule) -> None:
     """A result needs no scratch copy, unless it is read again: its lanes lie far apart, which is slow to read."""
     is_batch = any(schedule.batched)
     read = {schedule.storage[node.args[0]] for node in schedule.nodes if node.op == "load"}
+    stores = Counter(schedule.storage[node] for node in schedule.blocks[None] if node.op == "store")
     for position, array in enumerate(schedule.results):
         storage = schedule.storage[array]
+        if is_batch and stores[storage] > _MOST_SCATTERS:
+            continue
         fits = storage.varies and storage not in read if is_batch else True
         if fits and storage.result is None and not storage.is_given:
             storage.result = position
