@@ -146,6 +146,14 @@ def test_noise_as_a_function_of_time():
     check(noise, jax.random.split(jax.random.key(0), 3), normal(3))
 
 
+def test_what_reverse_mode_leaves_behind():
+    doubled = jax.custom_vjp(jnp.sin)
+    doubled.defvjp(lambda x: (jnp.sin(x), x), lambda x, slope: (2 * slope * jnp.cos(x),))
+    saving = jax.checkpoint(lambda x: jnp.sin(jnp.exp(x)), policy=jax.checkpoint_policies.everything_saveable)
+    slope = jax.grad(lambda x: lax.cond(x > 0, doubled, saving, x))
+    check(lambda x: slope(x) + doubled(x) + jax.checkpoint(jnp.cos)(x), normal(6))
+
+
 def count_down(x):
     """It never ends unless x is positive."""
     return lax.while_loop(lambda y: (y > 1) | (y <= 0), lambda y: y / 2, x)
