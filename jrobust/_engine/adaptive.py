@@ -10,11 +10,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from .integrator import Integrator
 from .stepping import Cursor, Equation, attempt, step
 from .system import Joint, Progress, System
 from .trees import frozen, where
+
+_MOST_TRUSTED = 16
 
 
 def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
@@ -34,8 +37,12 @@ def _first(progress: Progress) -> Cursor:
     return Cursor(progress, jnp.zeros(()), jnp.int32(0), jnp.int32(0))
 
 
+def _goes_on(equation: Equation, cursor: Cursor) -> Bool[Array, ""]:
+    return cursor.progress.is_healthy & (cursor.fraction < 1) & (equation.span > 0)
+
+
 def _loop(equation: Equation, progress: Progress, integrator: Integrator) -> Cursor:
-    goes_on = lambda cursor: cursor.progress.is_healthy & (cursor.fraction < 1) & (equation.span > 0)
+    goes_on = lambda cursor: _goes_on(equation, cursor)
     return lax.while_loop(goes_on, lambda cursor: attempt(equation, cursor, integrator), _first(progress))
 
 
@@ -74,7 +81,8 @@ def _(
             cursor = attempt(system, pair[0], integrator)
             return cursor, where(cursor.attempts == next_anchor, cursor, pair[1])
 
-        cursor, anchor = lax.while_loop(lambda pair: pair[0].attempts < wanted, redo, (anchor, anchor))
+        is_earlier = lambda pair: (pair[0].attempts < wanted) & _goes_on(system, pair[0])
+        cursor, anchor = lax.while_loop(is_earlier, redo, (anchor, anchor))
 
         def advance(tuned: Equation, y: Joint) -> Joint:
             here = cursor._replace(progress=cursor.progress._replace(y=y))
@@ -82,9 +90,12 @@ def _(
 
         more, earlier = jax.vjp(advance, tuned, cursor.progress.y)[1](y_grad)
         pulled = earlier, jax.tree.map(jnp.add, system_grad, more)
-        return wanted, anchor, cursor.fraction, *where(cursor.fraction < end, pulled, (y_grad, system_grad))
+        was_taken = (cursor.fraction < end) & _goes_on(system, cursor)
+        return cursor.attempts, anchor, cursor.fraction, *where(was_taken, pulled, (y_grad, system_grad))
 
     y_grad = Joint(*(jnp.zeros_like(a) if g is None else g for a, g in zip(y, grads[0])))
-    state = attempts, first, end, y_grad, jax.tree.map(jnp.zeros_like, tuned)
+    # This copy of the steps may round differently, and over many of them take another course. So it counts again.
+    remaining = jnp.where(attempts > _MOST_TRUSTED, jnp.iinfo(attempts.dtype).max, attempts)
+    state = remaining, first, end, y_grad, jax.tree.map(jnp.zeros_like, tuned)
     *_, y_grad, system_grad = lax.while_loop(lambda state: state[0] > 0, undo, state)
     return system_grad, eqx.filter(y_grad, perturbed[1])
