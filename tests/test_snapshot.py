@@ -204,7 +204,7 @@ def test_a_deep_copy_keeps_the_values_of_its_original():
     notebook = Notebook()
     plant = Plant(notebook.function("-k * x"), whole, 1)
     notebook.set(2.0)
-    assert copy.deepcopy(plant).f_at(0.0, X, U) == -1
+    assert copy.deepcopy(plant).f_at(0, np.ones(1, int), U) == -1
 
 
 @pytest.mark.parametrize(

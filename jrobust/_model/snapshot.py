@@ -47,6 +47,15 @@ def _slot(leaf: Any) -> Any:
     return _Slot(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True))
 
 
+def _fits(expected: Any, leaf: Any) -> bool:
+    if not isinstance(expected, _Slot):
+        return _same(expected, leaf)
+    is_whole = isinstance(leaf, int) or (eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
+    if is_whole and expected.dtype == float_type():
+        return np.shape(leaf) == expected.shape
+    return _same(expected, _slot(leaf))
+
+
 def _same(first: Any, second: Any) -> bool:
     return first is second or (type(first) is type(second) and (first == second) is True)
 
@@ -100,8 +109,7 @@ class Trace:
 
     def __call__(self, function: Any, arguments: tuple[Any, ...]) -> Any:
         (leaves, structure), (slots, expected) = jax.tree.flatten((arguments, function)), self._flat
-        fits = lambda slot, leaf: _same(slot, _slot(leaf) if isinstance(slot, _Slot) else leaf)
-        if structure != expected or self.x64 != _is_x64() or not all(map(fits, slots, leaves)):
+        if structure != expected or self.x64 != _is_x64() or not all(map(_fits, slots, leaves)):
             return self._call_again(function, arguments)
         arrays = [
             leaf if getattr(leaf, "dtype", None) == slot.dtype else jnp.asarray(leaf, slot.dtype)
