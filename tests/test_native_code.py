@@ -130,13 +130,14 @@ def test_the_graph_can_be_printed(caplog):
 )
 def test_ctrl_c_ends_a_run_that_would_take_days(job):
     code = f"""
-import signal, jax, jrobust
+import signal, jax, jrobust, jrobust._engine.escalation as escalation
+escalation._PATIENCE = None  # So that it never stops to compile again.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_enable_x64", True)
 plant = jrobust.Plant(lambda t, x, u, p: x[::-1] * jax.numpy.array([1, -1]), lambda t, x, u, p: x[:1], 2)
 filter = jrobust.ExtendedKalmanFilter(plant, 1, 1)
 for t1 in (1, 1e12):
-    scenario = jrobust.Scenario(plant, t1=1, dt=1, x0=[1, 0], x0_hat=None, P0=1).replace(t1=t1, dt=t1)
+    scenario = jrobust.Scenario(plant, t1=t1, dt=t1, x0=[1, 0], x0_hat=None, P0=1)
     jrobust.{job} key=jax.random.key(0), max_steps=2**31 - 1)
     print(flush=True)
 """
@@ -145,7 +146,7 @@ for t1 in (1, 1e12):
     ) as process:
         try:
             process.stdout.readline()
-            time.sleep(8)  # Long enough, as a rule, for the compiling to be over.
+            time.sleep(5)  # Long enough, as a rule, for the compiling to be over.
             process.send_signal(signal.SIGINT)
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:

@@ -20,7 +20,7 @@ def observe(t, x, u, p):
 def after_a_second(f, x0, u=(), **options):
     """The estimate after predicting without a measurement."""
     plant = jrobust.Plant(f, observe, len(x0), n_inputs=len(u))
-    record = jrobust.Samples([0, 1], np.full((2, len(x0)), np.nan), np.tile(u, (2, 1)))
+    record = jrobust.Samples([0, 1], np.full((2, len(x0)), np.nan), jnp.tile(jnp.array(u), (2, 1)))
     return jrobust.estimate(jrobust.ExtendedKalmanFilter(plant, 1, 1), record, x0=x0, P0=1, **options).x[-1]
 
 
@@ -70,7 +70,7 @@ def test_a_product_with_a_constant_zero_is_dropped():
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.grad])
 def test_derivatives_in_a_number_that_the_model_closes_over(derivative):
-    last = lambda k: after_a_second(lambda t, x, u, p: -k * x, [1.0], throw=False)[0]
+    last = lambda k: after_a_second(lambda t, x, u, p: -k * x, [1.0], throw=False, rtol=1e-9)[0]
     close(derivative(last)(0.5), -np.exp(-0.5), rtol=1e-6)
 
 

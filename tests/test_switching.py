@@ -119,8 +119,8 @@ def test_the_model_is_never_called_outside_its_bounds():
         return jnp.cos(t)[None]
 
     plant = jrobust.Plant(f, position, 1, bounds={0: (-0.25, 0.5)})
-    found = predicted(plant, [0], [0, np.pi / 2, 3, 4.7], layout="matrix")
-    close(found[:, 0], [0, 0.5, np.sin(3) - 0.5, -0.25], atol=1e-5)
+    found = predicted(plant, [0], [0, np.pi / 2, 2.5, 4.7], layout="matrix")
+    close(found[:, 0], [0, 0.5, np.sin(2.5) - 0.5, -0.25], atol=1e-5)
     assert np.min(seen) == -0.25 and np.max(seen) == 0.5
 
 

@@ -1,4 +1,4 @@
-"""The size of a step's error. No entry is ever compared with one in other units, so units cannot matter."""
+"""The size of a step's error. Each entry is judged in its own units, so that these do not matter."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,6 +16,9 @@ _NEGLIGIBLE = 1e-6
 _ROUNDING_GAIN = 30
 # A jump of the rates is located to this share of the tolerance on the time elapsed.
 _JUMP_TIMING = 1e-2
+# A change that is this much error may be mere rounding. Only a run that stalls takes it for that, and only in a state
+# that has no variance and vanishes beside another.
+_UNRESOLVED = 1e-2
 # Errors of integrals do not feed back, and in short steps Merson's estimate overstates them.
 _LENIENCY = 1e-4
 
@@ -32,6 +35,7 @@ def squared_error(
     dt: Array,
     elapsed: Array,
     span: Array,
+    is_stalling: Array,
     floors: Floors,
     integrator: Integrator,
 ) -> Float[Array, ""]:
@@ -61,13 +65,15 @@ def squared_error(
         squares += smaller(own, _STEPS_AHEAD**2 * (after - before) ** 2) + noise * own
         if jump is not None:
             squares += (_JUMP_TIMING * (elapsed + dt) * jump) ** 2
-        if (
-            len(before) > len(variances) > 1
-        ):  # Matrices that a linear smoother restarts from zero in every interval.
+        if floors.shares_units:
             squares += 1e-3 * eps / rtol * squares.sum()
         if integrator.atol is not None:
             squares += (integrator.atol / rtol) ** 2
-        total += jnp.sum(slip**2 / unless_born(before, squares + least)) / max(len(slip), 1)
+        is_noise = (own == 0) & (slip**2 > (_UNRESOLVED * (after - before)) ** 2)
+        is_noise &= is_stalling & (squares < (_ROUNDING_GAIN * eps) ** 2 * squares.sum())
+        total += jnp.sum(jnp.where(is_noise, 0, slip) ** 2 / unless_born(before, squares + least)) / max(
+            len(slip), 1
+        )
 
     sizes = unless_born(y0.integrals, jnp.abs(y1.integrals) + dt * floors.integrands + least)
     total += (1 if integrator.steps_freely else _LENIENCY) * jnp.sum((error.integrals / sizes) ** 2)

@@ -4,8 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
+from .._lanes.library import interrupt
 from .._results import RESULTS, code_of, is_traced, is_under_transformation
 from .integrator import Integrator
 
@@ -32,6 +34,15 @@ def escalated(integrator: Integrator, result: RESULTS) -> Integrator | None:
     return None
 
 
+def _wait_for(result: RESULTS) -> None:
+    """XLA may run the program on a thread of its own, where Ctrl-C does not reach."""
+    try:
+        jax.block_until_ready(result)
+    except KeyboardInterrupt:
+        interrupt()
+        raise
+
+
 def run_as_needed(attempt: Callable[[Integrator], T], integrator: Integrator, *arguments: Any) -> T:
     """`attempt(integrator)`, whose `.result` says how it ended. Under a transformation that cannot be looked at."""
     following = None if is_under_transformation(integrator, *arguments) else bare(integrator)
@@ -39,6 +50,7 @@ def run_as_needed(attempt: Callable[[Integrator], T], integrator: Integrator, *a
         outcome: Any = attempt(following)
         if is_traced(outcome.result):
             break
+        _wait_for(outcome.result)
         if (following := escalated(following, outcome.result)) is None:
             return outcome
     return attempt(complete(integrator))

@@ -32,6 +32,7 @@ _HOPELESS = 7.5
 _STRETCH, _ROUNDING_OF_TIMES = 1.05, 1e-3
 # A step of this many roundings of the time locates a jump as well as can be, and passes if it is finite.
 _RESOLUTION = 4
+_STEPS_OF_A_STALL = 2000
 
 
 class Equation(eqx.Module):
@@ -137,7 +138,10 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     span = lax.stop_gradient(equation.span)
     eps = jnp.finfo(span.dtype).eps
     dt, before = (end - cursor.fraction) * span, cursor.fraction * span
-    size = lax.stop_gradient(squared_error(y0, y1, error, dt, before, span, equation.floors, integrator))
+    is_stalling = progress.spent > _STEPS_OF_A_STALL
+    size = lax.stop_gradient(
+        squared_error(y0, y1, error, dt, before, span, is_stalling, equation.floors, integrator)
+    )
 
     magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(diagonal(y.P)).sum() + jnp.abs(y.truth).sum()
     is_finite, shortest = (size == size) & (magnitude(y1) < jnp.inf), _RESOLUTION * eps * before

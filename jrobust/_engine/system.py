@@ -63,6 +63,8 @@ class Floors(NamedTuple):
     x: State | None
     truth: Float[Array, " n_true"] | None
     integrands: Float[Array, ""]
+    shares_units: bool
+    """Whether `x` holds matrices that start from zero in every interval, and have no scale but each other."""
 
 
 class AbstractInterval(eqx.Module):
@@ -149,7 +151,8 @@ class System(eqx.Module):
                 _NEGLIGIBLE_ENERGY * variances if len(variances) == len(y.truth) else 0
             )
             power = jnp.sum(plant.L_at(self.t0) ** 2 @ squares)
-        return Floors(jumps.get("x"), jumps.get("truth"), power)
+        shares_units = not self.filter.follows_plant and len(y.x) > len(diagonal(y.P))
+        return Floors(jumps.get("x"), jumps.get("truth"), power, shares_units)
 
 
 def start(x: State, P: Array, truth: Array | None = None, n_integrals: int = 0) -> Progress:

@@ -67,6 +67,10 @@ class _WithTransition(AbstractFilter):
     def plant(self) -> AbstractPlant:
         return self.filter.plant
 
+    @property
+    def follows_plant(self) -> bool:
+        return True
+
     def output(self, t: Time, x: State) -> Array:
         return jnp.zeros(0)
 

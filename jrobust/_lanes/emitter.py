@@ -1,6 +1,6 @@
-"""Prints a schedule as one LLVM function, `i32 run(ptr buffers, i64 lanes, ptr interrupts)`.
+"""Prints a schedule as one LLVM function, `i32 run(ptr buffers, i64 lanes, ptr shared)`.
 
-It works through the lanes, a vector at a time. It returns 0, or 1 if the count at `interrupts` changed meanwhile.
+It works through the lanes, a vector at a time. It returns 0, or 1 if `signals.poll` told it to stop.
 """
 
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .ffi import Shared
 from .instructions import Instructions, constant, element, vector
 from .memory import Memory
 from .node import Node, Region
@@ -15,6 +16,7 @@ from .schedule import REGIONS, Block, Schedule, Storage
 
 # Shorter loops do not look for an interrupt.
 _LONG_LOOP = 256
+_WORK_BETWEEN_POLLS = 2**28
 
 
 class Module(NamedTuple):
@@ -26,6 +28,10 @@ class Module(NamedTuple):
 def emit(schedule: Schedule, width: int) -> Module:
     emitter = _Emitter(schedule, width)
     return Module(emitter.function(), emitter.memory.tables, emitter.memory.scratch_bytes)
+
+
+def _polls(node: Node) -> bool:
+    return node.op == "while" or node.detail.length >= _LONG_LOOP
 
 
 class _Emitter:
@@ -40,7 +46,12 @@ class _Emitter:
 
     def function(self) -> str:
         code, schedule, width = self.code, self.schedule, self.width
-        code.lines += ["%seen = load atomic i64, ptr %interrupts monotonic, align 8", "br label %group"]
+        code.lines += [
+            "%until_poll = alloca i64",
+            f"store i64 {_WORK_BETWEEN_POLLS}, ptr %until_poll",
+            "%seen = load atomic i64, ptr %shared monotonic, align 8",
+            "br label %group",
+        ]
         code.begin("group")
         code.lines.append("%first = phi i64 [0, %entry], [%next, %end]")
         if width > 1:
@@ -49,7 +60,7 @@ class _Emitter:
         for position, array in enumerate(schedule.results):
             if schedule.storage[array].result != position:
                 self.memory.copy(schedule.storage[array], Storage(array, width > 1, position))
-        self._look_for_interrupt()
+        self._poll_now_and_then(None)
         code.lines += [
             "br label %end",
             f"end:\n%next = add i64 %first, {width}",
@@ -57,7 +68,7 @@ class _Emitter:
             "done:\nret i32 0",
             "interrupted:\nret i32 1",
         ]
-        head = "define i32 @run(ptr noalias %buffers, i64 %count, ptr %interrupts) nounwind #0 {\nentry:"
+        head = "define i32 @run(ptr noalias %buffers, i64 %count, ptr %shared) nounwind #0 {\nentry:"
         attributes = 'attributes #0 = { "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
         rare = '!0 = !{!"branch_weights", i32 1, i32 2000}'
         return "\n".join(
@@ -137,12 +148,27 @@ class _Emitter:
             return value
         return self.code.call(f"llvm.vector.reduce.or.v{width}i1", "i1", [(vector("i1", width), value)])
 
-    def _look_for_interrupt(self) -> None:
-        code, calm = self.code, self.code.name("calm")
-        now = code.put("load atomic i64, ptr %interrupts monotonic, align 8")
-        code.lines.append(
-            f"br i1 {code.put(f'icmp ne i64 {now}, %seen')}, label %interrupted, label %{calm}, !prof !0"
+    def _work_in(self, block: Block) -> int:
+        """About how many operations one pass through a block takes, apart from loops that poll for themselves."""
+        regions = (node for node in self.schedule.blocks[block] if node.op in REGIONS and not _polls(node))
+        return len(self.schedule.blocks[block]) + sum(
+            max(r.detail.length, 1) * self._work_in(r.detail) for r in regions
         )
+
+    def _poll_now_and_then(self, block: Block) -> None:
+        code, due, calm = self.code, self.code.name("poll"), self.code.name("calm")
+        left = code.put(f"sub i64 {code.put('load i64, ptr %until_poll')}, {self._work_in(block) + 1}")
+        code.lines.append(f"store i64 {left}, ptr %until_poll")
+        code.lines.append(
+            f"br i1 {code.put(f'icmp slt i64 {left}, 0')}, label %{due}, label %{calm}, !prof !0"
+        )
+        code.begin(due)
+        code.lines.append(f"store i64 {_WORK_BETWEEN_POLLS}, ptr %until_poll")
+        poll = code.put(
+            f"load ptr, ptr {code.put(f'getelementptr i8, ptr %shared, i64 {Shared.poll.offset}')}"
+        )
+        stops = code.put(f"call i1 {poll}(ptr %shared, i64 %seen)")
+        code.lines.append(f"br i1 {stops}, label %interrupted, label %{calm}, !prof !0")
         code.begin(calm)
 
     def _when(self, node: Node) -> None:
@@ -188,8 +214,8 @@ class _Emitter:
         code.lines.append(f"br i1 {goes_on}, label %{body}, label %{done}")
 
         code.begin(body)
-        if region.counter is None or region.length >= _LONG_LOOP:
-            self._look_for_interrupt()
+        if _polls(node):
+            self._poll_now_and_then(region)
         self._block(region)
         self._carry_arrays([(region.after[i], region.before[i]) for i in arrays])
         choices = []

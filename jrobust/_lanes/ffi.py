@@ -27,6 +27,7 @@ class Shared(ctypes.Structure):
     _fields_ = (
         ("interrupts", ctypes.c_int64),
         ("running", ctypes.c_int64),
+        ("poll", ctypes.c_uint64),
         ("slots", Slot * N_SLOTS),
     )
 
@@ -46,7 +47,7 @@ def _handler(shared: int, load: int) -> str:
 %Frame = type {{ i64, ptr, ptr, ptr, i32, %List, %List }}
 %Api = type {{ i64, ptr, %Version, ptr, ptr }}
 %Error = type {{ i64, ptr, ptr, i32 }}
-%Shared = type {{ i64, i64, [{N_SLOTS} x {{ i64, i64 }}] }}
+%Shared = type {{ i64, i64, ptr, [{N_SLOTS} x {{ i64, i64 }}] }}
 {_text("interrupted", "jrobust was interrupted.")}
 {_text("unknown", "This program needs code that jrobust compiled in another process. Use jax.export to move it.")}
 
@@ -77,8 +78,8 @@ entry:
   br label %each
 each:
   %i = phi i64 [0, %entry], [%next, %other]
-  %key_at = getelementptr %Shared, ptr %shared, i64 0, i32 2, i64 %i, i32 0
-  %address_at = getelementptr %Shared, ptr %shared, i64 0, i32 2, i64 %i, i32 1
+  %key_at = getelementptr %Shared, ptr %shared, i64 0, i32 3, i64 %i, i32 0
+  %address_at = getelementptr %Shared, ptr %shared, i64 0, i32 3, i64 %i, i32 1
   %before = load atomic i64, ptr %key_at seq_cst, align 8
   %address = load atomic i64, ptr %address_at seq_cst, align 8
   %after = load atomic i64, ptr %key_at seq_cst, align 8

@@ -18,6 +18,7 @@ import jax
 
 from .ffi import N_SLOTS, Handler, Shared
 from .machine import Loaded, digest, host, object_code
+from .signals import compile_poll
 
 shared = Shared()
 
@@ -34,6 +35,8 @@ class Library:
         self._retired: list[Loaded] = []
         self._places: dict[int, tuple[int, int]] = {}
         self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        self._poll = compile_poll()
+        shared.poll = self._poll.address
         self._handler = Handler(shared, self._address)
 
     def add(self, text: str) -> int:

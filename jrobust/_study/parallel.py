@@ -1,8 +1,8 @@
 """Spread independent chunks of work over threads and devices."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -36,12 +36,14 @@ def default_chunk_size(n_states: int, n_draws: int) -> int:
 
 
 @contextlib.contextmanager
-def _stopping_on_interrupt() -> Iterator[None]:
-    """The pool waits for its running chunks, which Ctrl-C does not reach."""
+def _stopping_on_interrupt(running: Collection[Future[Any]]) -> Iterator[None]:
+    """The pool waits for its running chunks, which Ctrl-C does not reach. One that is compiling starts later."""
     try:
         yield
     except KeyboardInterrupt:
         interrupt()
+        while wait(list(running), timeout=0.1).not_done:
+            interrupt()
         raise
 
 
@@ -69,7 +71,7 @@ def completed(
         waiting.setdefault(program(tasks[position]), []).append(position)
     ready = [positions.pop() for positions in waiting.values()]
     running: dict[Any, int] = {}
-    with ThreadPoolExecutor(workers) as pool, _stopping_on_interrupt():
+    with ThreadPoolExecutor(workers) as pool, _stopping_on_interrupt(running):
         while ready or running:
             while ready and len(running) < workers:
                 position = ready.pop()
