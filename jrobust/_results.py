@@ -55,7 +55,7 @@ class RESULTS(eqx.Enumeration):
     )
     inaccurate_solution = (
         "The solution fails its own check, because the problem is too ill-conditioned for this "
-        "precision. Use float64, or rescale the states."
+        "precision. Rescale the states. To smooth a Signal, give it closer rows, or give each unstable mode some Q."
     )
     uncertainty_riccati_failed = (
         "The Riccati equation for X, which absorbs the uncertainty, has no solution. Change epsilon, or "
@@ -122,6 +122,8 @@ def raise_on_failure(value: T, result: RESULTS, t_fail: ArrayLike | None = None,
     if not code_of(result):
         return value
     message = RESULTS[result]
+    if result == RESULTS.inaccurate_solution and not jax.config.read("jax_enable_x64"):
+        message = f"{message} Or use float64."
     if hasattr(source, "advice") and not is_traced(source):
         message = f"{message} {source.advice(result)}".strip()
     if t_fail is None or is_traced(t_fail) or not np.isfinite(t_fail):

@@ -23,6 +23,7 @@ from .._results import RESULTS, is_traced, raise_on_failure
 from .driver import diagnosed_if_needed
 from .filter import AbstractSmoother, Estimator, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
+from .precision.check import warn_of_rounding
 from .recorded import after_preparing, intervals, run_intervals, state_before
 from .riccati import AbstractRiccatiFilter
 from .smoothing import smooth_estimate
@@ -136,6 +137,8 @@ def _checked_run(
     estimator, record, first = with_array_leaves((estimator, record, first))
     attempt = lambda integrator: run_estimator(estimator, record, first, limits, integrator, smoothing)
     result = diagnosed_if_needed(attempt, integrator, estimator, record, first)
+    P0 = first.P if isinstance(first, FilterState) else first[1]
+    warn_of_rounding(estimator, result, P0, record.ys, record.us, integrator.rtol, stacklevel=3)
     return raise_on_failure(result, result.result, result.t_fail, estimator) if throw else result
 
 

@@ -47,6 +47,8 @@ class _Link(NamedTuple):
     T: Square
     E: Float[Array, "n noises"]
     weights: Float[Array, " noises"]
+    condition: Float[Array, ""]
+    """That of the information inside the interval."""
 
 
 def smooth_estimate(
@@ -74,14 +76,14 @@ def smooth_estimate(
     Ps = jnp.concatenate([first.P[None], jnp.where(healthy, forward.P, first.P[None])])
     template = dataclasses.replace(first, result=forward.result, t_fail=forward.t_fail)
     crossed = crossings(filter, rows, template, xs, Ps, integrator)
-    sweeps = lambda _, *arguments: _sweeps(*arguments, repairs)
-    x, P, spoilt = call(sweeps, filter, rows, crossed, xs, Ps, layout=integrator.layout)
+    sweeps = lambda _, *arguments: _sweeps(*arguments, repairs=repairs)
+    x, P, doubtful = call(sweeps, filter, rows, crossed, xs, Ps, layout=integrator.layout)
 
     failed = jnp.argmax(crossed.result != RESULTS.successful)
     result, t_fail = jax.tree.map(lambda column: column[failed], (crossed.result, crossed.t_fail))
     inaccurate = ~(jnp.isfinite(x).all() & jnp.isfinite(P).all())
     if rows.spacing is None:
-        inaccurate |= jnp.any(spoilt & _outgrows(crossed, integrator))
+        inaccurate |= jnp.any(doubtful & _outgrows(crossed, integrator))
     result = first_of(result, first_failure((~inaccurate, RESULTS.inaccurate_solution)))
     z = jax.vmap(filter.output)(record.ts, x)
     x, P, z = (jnp.where(result == RESULTS.successful, column, jnp.nan) for column in (x, P, z))
@@ -107,6 +109,7 @@ def _sweeps(
     Ps: Array,
     repairs: bool,
 ) -> tuple[Array, Array, Array]:
+    """The smoothed `x` and `P`, and the rows at which there are signs of lost digits."""
     n, eps = filter.order, float(jnp.finfo(xs.dtype).eps)
 
     def ahead(before: _Filtered, item: Any) -> tuple[_Filtered, tuple[_Filtered, _Link]]:
@@ -136,7 +139,8 @@ def _sweeps(
         last, (filtered, links) = lax.scan(ahead, start, (rows, crossed, xs[1:], Ps[1:]))
         items = filtered, links, xs[1:], Ps[1:]
         x, P = lax.scan(back, (jnp.zeros(n), jnp.eye(n)), items, reverse=True)[1]
-    return x, P.at[-1].set(jnp.where(last.spoilt & repairs, P[-1], Ps[-1])), filtered.spoilt
+    P = P.at[-1].set(jnp.where(last.spoilt & repairs, P[-1], Ps[-1]))
+    return x, P, filtered.spoilt | (eps * links.condition > _MOST_AMPLIFIED)
 
 
 def _advance(
@@ -144,9 +148,11 @@ def _advance(
 ) -> tuple[State, Square, _Link]:
     """Cross an interval and use its sample. The mean that it returns is counted from `crossing.x`."""
     (Phi, Pi, c, J, eta), (offset, L, _), n = crossing.transition, before, filter.order
-    shift, U = jnp.zeros(n), jnp.eye(n)
+    shift, U, condition = jnp.zeros(n), jnp.eye(n), jnp.ones(())
     if c is not None and J is not None and eta is not None:
-        U = inverse_root(jnp.eye(n) + L.T @ unpack(J) @ L)
+        information = jnp.eye(n) + L.T @ unpack(J) @ L
+        U = inverse_root(information)
+        condition = lax.stop_gradient(jnp.diag(information) @ jnp.sum(U * U, 1))
         shift = U @ ((eta - unpack(J) @ offset) @ L @ U)
     change = Phi @ (offset + L @ shift) + (0 if c is None else c)
 
@@ -156,8 +162,9 @@ def _advance(
     means, weights = jnp.concatenate([change, shift]), np.ones(2 * n)
     if row.spacing is not None:
         means, table, weights = _use_sample(filter, row, crossing, means, table)
-    columns, E = orthogonalise(table, jnp.asarray(weights, table.dtype), n)
-    return means[:n], columns[:n], _Link(means[n:], columns[n:], E, jnp.asarray(weights, table.dtype))
+    weights = jnp.asarray(weights, table.dtype)
+    columns, E = orthogonalise(table, weights, n)
+    return means[:n], columns[:n], _Link(means[n:], columns[n:], E, weights, condition)
 
 
 def _use_sample(

@@ -27,6 +27,7 @@ from .._results import RESULTS, is_traced, raise_on_failure
 from .estimate import as_gate, as_start
 from .filter import AbstractFilter, Measurement, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
+from .precision.watch import Watch
 from .recorded import after_preparing, initial_state, intervals, run_intervals
 from .solution import FilterState
 
@@ -74,6 +75,7 @@ class Stream:
         self._outputs, self._inputs = filter.plant.n_outputs, filter.plant.n_inputs
         self._gate, self._integrator = as_gate(gate, self._outputs), make_integrator(options)
         self._latest: tuple[Any, Any] = object(), b""
+        self._watch = Watch(self._filter, self._integrator.rtol)
         self._no_input = np.zeros(0, self._dtype)
         self._expected = self._dtype, (self._outputs,), self._dtype, (self._inputs,)
 
@@ -105,6 +107,7 @@ class Stream:
                 "This filter weighs a sample by the time it stands for. Pass `spacing=` to `init`."
             )
         state = after_preparing(state, self._prepared)
+        self._watch = Watch(self._filter, self._integrator.rtol)
         return raise_on_failure(state, state.result, None, self._filter) if self._throw else state
 
     def step(self, state: FilterState, t: Any, y: Any, u: Any = None) -> tuple[FilterState, StepInfo]:
@@ -129,9 +132,12 @@ class Stream:
                 (stepped, failed), record = self._quick_step([*leaves, t, y, u], record)
                 if not failed:
                     self._latest = stepped[0], record
+                    self._watch.step(state, stepped[0], stepped[1].innovation_covariance)
                     return stepped
         stepped = self._diagnosed_step(state, t, y, u)
-        stepped = stepped if is_traced(stepped) else jax.device_get(stepped)
+        if not is_traced(stepped):
+            stepped = jax.device_get(stepped)
+            self._watch.step(state, stepped[0], stepped[1].innovation_covariance)
         result, t_fail = stepped[0].result, stepped[0].t_fail
         return raise_on_failure(stepped, result, t_fail, self._filter) if self._throw else stepped
 

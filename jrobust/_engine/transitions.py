@@ -63,6 +63,10 @@ class _WithTransition(AbstractFilter):
     filter: AbstractRiccatiFilter
     units: Transition
 
+    def __init__(self, filter: AbstractRiccatiFilter, units: Transition) -> None:
+        self.filter = filter
+        self.units = units
+
     @property
     def plant(self) -> AbstractPlant:
         return self.filter.plant

@@ -24,7 +24,10 @@ def advise(scaled: ScaledPlant, gamma: float, result: RESULTS, smoothing: bool) 
             return "If it failed at the very start, X(t) needs more pieces than `max_panels`. Raise that."
         return "If it failed at the very start, X(t) settles too slowly for this horizon. Use `steady=True`."
     if name == "inaccurate_solution" and smoothing:
-        return "Qb grew too large between measurements. The H2 smoother, `gamma=inf`, does not need it."
+        return (
+            "Qb grew too large between measurements, or P0 is huge. Lower P0, or use the H2 smoother, "
+            "`gamma=inf`, which has neither limit."
+        )
     if name not in _EQUATIONS:
         return ""
     which = f"Of the three Riccati equations, {_EQUATIONS[name]}, failed."

@@ -108,6 +108,10 @@ def _combined(forward: Estimate, backward: Estimate) -> tuple[Array, Array, RESU
     # Across a long gap Qb grows exponentially, until rounding swamps the directions that stay small.
     eps, size = rounding(P), jax.vmap(jnp.trace)(backward.P)
     swamped = (condition > eps**-0.75) & (size > eps**-0.25 * size[-1]) & (size[-1] > 0)
+    # A variance below zero by more than rounding shows that one of the filters has lost its digits.
+    variances = lax.stop_gradient(jnp.diagonal(P, axis1=1, axis2=2))
+    swamped |= jnp.any(variances < -(eps**0.5) * variances.max(0, keepdims=True), axis=1)
+    P = P - jax.vmap(jnp.diag)(jnp.minimum(variances, 0))
     result = first_of(backward.result, first_failure((~swamped.any(), RESULTS.inaccurate_solution)))
     t_swamped = jnp.where(swamped.any(), forward.ts[jnp.argmax(swamped)], jnp.nan)
     return x, P, result, jnp.where(healthy, t_swamped, backward.t_fail)

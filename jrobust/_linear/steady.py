@@ -70,6 +70,9 @@ def _positive_solution(A: Square, S: Square, W: Square) -> tuple[Square, Bool[Ar
     Riccati equation of its own, so that is solved in its place.
     """
     units = balance_hamiltonian(*lax.stop_gradient((A, S, W)))
+    # Without noise, balancing leaves a common factor free. This one makes Q about one.
+    rate, weight = (jnp.abs(M).max() for M in lax.stop_gradient(rescale_riccati(A, S, W, units)[:2]))
+    units = units * jnp.where(W.any() | (rate == 0) | (weight == 0), 1, jnp.sqrt(rate / weight))
     A, S, W = rescale_riccati(A, S, W, units)
     solution = solve_riccati(A - W, symmetric(S + 2 * A - W), W, throw=False)
     bounded, I, eps = solution.X, jnp.eye(len(A)), epsilon(A)

@@ -22,6 +22,7 @@ from .grid import Grid
 from .hosts import my_share
 from .one_draw import Score, score_draw, simulate_draw
 from .parallel import completed, default_chunk_size
+from .precision import check_study
 from .progress import progress_bar
 from .randomness import Randomness, as_key, randomness_from
 from .scenario import Scenario
@@ -90,7 +91,9 @@ def monte_carlo(
         )
     else:
         study = _in_chunks(job, Ledger(tuple(filters), n_draws, key), checkpoint, progress, threads)
-    return dataclasses.replace(study, setup=(members, scenario, dict(options)))
+    study = dataclasses.replace(study, setup=(members, scenario, dict(options)))
+    check_study(study)
+    return study
 
 
 class _Job(eqx.Module):

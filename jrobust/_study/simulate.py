@@ -14,6 +14,7 @@ from .._engine.filter import (
     check_estimator,
 )
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
+from .._engine.precision.check import warn_of_rounding
 from .._model.arguments import with_array_leaves
 from .._results import raise_on_failure
 from .grid import Grid
@@ -37,6 +38,7 @@ def simulate(
     """
     check_pairing({"filter": filter}, scenario)
     simulation = simulate_checked(filter, scenario, as_key(key), options)
+    check_precision(filter, scenario, simulation, options)
     return raise_on_failure(simulation, simulation.result, simulation.t_fail, filter) if throw else simulation
 
 
@@ -44,6 +46,14 @@ def simulate_checked(filter: Estimator, scenario: Scenario, key: Array, options:
     filter, scenario = with_array_leaves((filter, scenario))
     attempt = functools.partial(_simulate, filter, scenario, key, scenario.grid())
     return diagnosed_if_needed(attempt, make_integrator(options), filter, scenario, key)
+
+
+def check_precision(
+    filter: Estimator, scenario: Scenario, simulation: Simulation, options: Any, stacklevel: int = 3
+) -> None:
+    filter, P0 = with_array_leaves((filter, scenario.P0))
+    rtol = make_integrator(options).rtol
+    warn_of_rounding(filter, simulation.estimate, P0, simulation.y, simulation.u, rtol, stacklevel)
 
 
 def check_pairing(filters: dict[str, Any], scenario: Any) -> None:

@@ -1,0 +1,109 @@
+"""The rows that the checks read, and the model at a few of them."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._model.abstract_plant import Input, State, Time
+from ..._model.linear_plant import LinearPlant
+from ..filter import AbstractSmoother, Estimator, is_single_pass
+from ..riccati import AbstractRiccatiFilter, RiccatiTerms
+
+PROBES = 16
+
+Indices = Int[np.ndarray, " rows"]
+
+
+class Trace(NamedTuple):
+    """Rows of a run, after a first one that holds the filter before them. `counts` are the rows since its start."""
+
+    ts: Float[np.ndarray, " T"]
+    x: Float[np.ndarray, "T n"]
+    P: Float[np.ndarray, "T n n"]
+    u: Float[np.ndarray, "T inputs"]
+    y: Float[np.ndarray, "T m"]
+    S: Float[np.ndarray, "T m m"] | None
+    """The innovations' covariances, or None for a `Signal`."""
+    counts: Float[np.ndarray, " T"]
+    travel: Float[np.ndarray, " n"]
+    """The range of each state."""
+    presence: Float[np.ndarray, " m"]
+    """The share of the rows in which each channel is measured."""
+    rtol: float
+
+
+def has_terms(filter: Estimator) -> bool:
+    if isinstance(filter, AbstractRiccatiFilter) and is_single_pass(filter):
+        return True
+    is_linear = isinstance(filter.plant, LinearPlant) and filter.order == filter.plant.n_states
+    return is_linear and isinstance(filter, AbstractRiccatiFilter | AbstractSmoother)
+
+
+@eqx.filter_jit
+def _terms(
+    filter: Estimator, ts: np.ndarray, xs: np.ndarray, us: np.ndarray, spacings: np.ndarray, sampled: bool
+) -> RiccatiTerms:
+    def at(t: Time, x: State, u: Input, spacing: Time) -> RiccatiTerms:
+        plant = filter.plant
+        if isinstance(filter, AbstractRiccatiFilter) and is_single_pass(filter):
+            terms = filter.terms(t, x, u, spacing if sampled else None)
+            return RiccatiTerms(*terms[:5], terms.R if sampled else terms.R / spacing)
+        # The linear filters' own terms need their preparation, and the nominal ones are of the same size.
+        assert isinstance(plant, LinearPlant)
+        f, h = plant.f_at(t, x, u), plant.h_at(t, x, u)
+        return RiccatiTerms(f, h, plant.A, plant.C, plant.B @ plant.B.T, plant.D @ plant.D.T / spacing)
+
+    return jax.vmap(at)(*map(jnp.asarray, (ts, xs, us, spacings)))
+
+
+def row_spacings(trace: Trace, rows: Indices) -> np.ndarray:
+    """The time before each row. The first sample of a run takes the one after it."""
+    spans = trace.ts[rows] - trace.ts[rows - 1]
+    return np.where(spans > 0, spans, (trace.ts[min(2, len(trace.ts) - 1)] - trace.ts[0]) or 1)
+
+
+def terms_around(filter: Estimator, trace: Trace, rows: Indices) -> tuple[RiccatiTerms, RiccatiTerms]:
+    """The terms at the row before each of `rows` and at it, in float64. `R` is that of one row."""
+    padded = np.resize(rows, PROBES)
+    both, spacings = np.r_[padded - 1, padded], np.tile(row_spacings(trace, padded), 2)
+    terms = _terms(filter, trace.ts[both], trace.x[both], trace.u[both], spacings, trace.S is not None)
+    part = lambda start: RiccatiTerms(*(np.asarray(a, float)[start : start + len(rows)] for a in terms[:6]))  # pyright: ignore
+    return part(0), part(PROBES)
+
+
+def spread(rows: Indices, count: int) -> Indices:
+    return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).astype(int)]
+
+
+def diagonal(matrices: np.ndarray | Array) -> np.ndarray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def number_type(trace: Trace) -> tuple[str, float]:
+    return trace.x.dtype.name, float(np.finfo(trace.x.dtype).eps)
+
+
+def remedy(trace: Trace, remedy: str) -> str:
+    wider = ', or use float64: `jax.config.update("jax_enable_x64", True)`'
+    return f"{remedy}{wider if trace.x.dtype == np.float32 else ''}."
+
+
+def _correlation_spectrum(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and eigenvectors after scaling to a unit diagonal. A zero row counts as independent."""
+    scales = np.nan_to_num(diagonal(matrices).astype(float) ** -0.5, posinf=0)
+    scaled = np.nan_to_num(matrices * scales[:, :, None] * scales[:, None, :])
+    values, vectors = np.linalg.eigh(np.where(np.eye(scales.shape[1], dtype=bool), 1, scaled))
+    return values, scales[:, :, None] * vectors
+
+
+def floored_inverse(matrices: np.ndarray) -> np.ndarray:
+    values, vectors = _correlation_spectrum(matrices)
+    return (vectors / np.maximum(values, np.finfo(float).eps)[:, None, :]) @ vectors.mT
+
+
+def is_nearly_singular(matrices: np.ndarray, least: float) -> Bool[np.ndarray, " rows"]:
+    return _correlation_spectrum(matrices)[0][:, 0] < least
