@@ -69,6 +69,7 @@ from ._tuning.feasibility import feasible_region as feasible_region
 from ._tuning.feasibility import least_gamma as least_gamma
 from ._tuning.feasibility import usable_range as usable_range
 from ._tuning.guarantee import guarantee as guarantee
+from ._tuning.margin import margin as margin
 from ._tuning.recorded import Recording as Recording
 from ._tuning.tune import tune as tune
 from ._tuning.tuned import Tuned as Tuned

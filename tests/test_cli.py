@@ -8,6 +8,7 @@ import pytest
 
 import jrobust
 from jrobust._cli.main import main
+from jrobust._cli.parser import make_parser
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -43,8 +44,37 @@ def test_study_prints_a_table_and_writes_its_files(run, tmp_path):
     assert summary["bad"]["worst"] is None and (tmp_path / "s.png").read_bytes()[1:4] == b"PNG"
 
 
+def test_study_with_attack_adds_to_the_summary(run, tmp_path):
+    (tmp_path / "bounded.py").write_text(MODEL.replace("jrobust.Normal()", "jrobust.Uniform(-5, 5)"))
+    status, out, _ = run("study bounded.py --draws 8 --attack --json s.json --plot s.png")
+    summary = json.loads((tmp_path / "s.json").read_text())
+    assert status == 0 and "under attack" in out and summary["version"] == 1
+    assert summary["attack"]["hinf"]["lower_bound"] > summary["filters"]["hinf"]["worst"]
+    assert summary["attack"]["bad"] == {"lower_bound": None, "failure": "riccati_escape", "searched": ["x0"]}
+
+
+def test_a_checkpoint_from_before_fm_gained_a_filter_resumes(run, monkeypatch):
+    problem = jrobust.problems.fm()
+    assert list(problem.filters)[:4] == ["robust", "hinf", "kalman", "kalman_tuned"]
+    short = {name: problem.filters[name] for name in ("kalman", "kalman_tuned")}
+    monkeypatch.setattr(
+        jrobust.problems, "fm", lambda: jrobust.problems.Problem(problem.plant, problem.scenario, short)
+    )
+    before = run("study fm --draws 8 --filters kalman --checkpoint c.npz")
+    status, out, err = run("study fm --draws 8 --checkpoint c.npz")
+    assert status == 0 and out == before[1] and "has no kalman_tuned" in err
+
+
+def test_tune_takes_several_logs_before_or_after_the_model():
+    for command in ("tune m.py --log a b", "tune --log a b m.py", "tune m.py --log a --log b"):
+        arguments = make_parser().parse_args(command.split())
+        assert (arguments.model, arguments.log) == ("m.py", ["a", "b"])
+    with pytest.raises(SystemExit):
+        make_parser().parse_args(["tune", "--log", "a"])
+
+
 def test_tune_on_a_log_then_filter_it_as_python_would(run, tmp_path):
-    assert run("tune model.py --log log.csv --over Q --steps 3 --out t.npz --plot t.png")[0] == 0
+    assert run("tune model.py --log log.csv log.csv --over Q --steps 3 --out t.npz --plot t.png")[0] == 0
     status, out, _ = run("filter model.py log.csv --tuned t.npz --out e.csv --plot e.png")
     assert (
         status == 0
@@ -67,6 +97,8 @@ def test_tune_on_a_log_then_filter_it_as_python_would(run, tmp_path):
         ("study broken.py", "broken.py, line 2: NameError"),
         ("study model.py --filters other", "It has hinf, bad"),
         ("study model.py --draws 0", "n_draws"),
+        ("study model.py --attack --json s.json", "nothing bounded"),
+        ("tune model.py --log other.csv log.csv --out log.csv", "log.csv"),
         ("study model.py --json model.py", "model.py"),
         ("study model.py --plot s.doc", "picture's suffix"),
         ("filter model.py log.csv --out log.csv", "log.csv"),

@@ -62,7 +62,15 @@ def study(filter, _):
 
 def tune(filter, over):
     tuned = jrobust.tune(
-        filter, SCENARIO, over=over, key=KEY, steps=2, n_draws=8, n_validation=8, risk="mean"
+        filter,
+        SCENARIO,
+        over=over,
+        key=KEY,
+        steps=2,
+        n_draws=8,
+        n_validation=8,
+        risk="mean",
+        check_attack=False,
     )
     moved = tuned.history[over][0] != tuned.history[over][1]
     return tuned.validated and moved.all() and tuned.training.after.mean <= 1.01 * tuned.training.before.mean

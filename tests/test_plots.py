@@ -1,5 +1,6 @@
 """The plots show the numbers that they are given."""
 
+import dataclasses
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,7 @@ from textbook import linear_plant
 import jrobust
 from jrobust import plot
 from jrobust._tuning.feasibility import FeasibleRegion
+from jrobust._tuning.margin import Margin
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -52,6 +54,25 @@ def test_a_tuning_history():
     tuned = jrobust.load_tuned(SAVED / "tuning-1.npz", jrobust.ExtendedKalmanFilter(PLANT, 1, 1))
     risk, Q = plot.tuning(tuned)
     assert np.array_equal(risk.lines[0].get_ydata(), tuned.losses) and Q.get_ylabel() == "Q"
+    assert len(risk.lines) == 1
+    for ax in plot.tuning(dataclasses.replace(tuned, chosen_step=1)):
+        assert list(ax.lines[-1].get_xdata()) == [1, 1]
+
+
+def test_margins_side_by_side():
+    factors = np.array([0, 0.5, 1, 1.5])
+    margins = {
+        "$a": Margin(0.9, 10, None, factors, np.array([0, 1, 50, np.inf])),
+        "b": Margin(np.inf, 10, None, factors, np.array([1.0, 2, 3, 4])),
+    }
+    ax = plot.margin(margins)
+    (first, second), labels = ax.get_legend_handles_labels()
+    assert labels == [r"\$a: margin ≤ 0.9", "b: limit not reached"]
+    np.testing.assert_array_equal(
+        [first.get_ydata(), second.get_ydata()], [[np.nan, 1, 50, np.nan], [1, 2, 3, 4]]
+    )
+    assert [line.get_xdata().tolist() for line in ax.lines if line.get_marker() == "x"] == [[1.5]]
+    assert plot.margin(margins["b"]).get_legend_handles_labels()[1] == ["limit not reached"]
 
 
 def test_a_feasible_region_masks_what_does_not_exist():

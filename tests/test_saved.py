@@ -40,6 +40,7 @@ def test_tuned_values_of_version_1():
     tuned = jrobust.load_tuned(SAVED / "tuning-1.npz", jrobust.ExtendedKalmanFilter(PLANT, 1, 1))
     assert tuned.filter.Q == 14.392248046324127 and tuned.history["Q"].shape == tuned.losses.shape == (3,)
     assert tuned.validation.after.worst == pytest.approx(0.4225, rel=1e-3)
+    assert tuned.attack is None and tuned.chosen_step is None
 
 
 def test_other_files_are_refused(tmp_path):

@@ -16,7 +16,7 @@ from jrobust._tuning.knobs import Knobs
 from jrobust._tuning.objective import make_objective
 
 KEY = jax.random.key(0)
-QUICK = {"key": KEY, "n_draws": 128, "n_validation": 128}
+QUICK = {"key": KEY, "n_draws": 128, "n_validation": 128, "check_attack": False}
 
 
 def scalar(a=-1.0, c=1.0, size=0.5, t1=10):
@@ -166,6 +166,36 @@ def test_tuning_on_a_record_with_and_without_a_reference():
     seeing = jrobust.tune(start, Recording(record, x0=[0], P0=0.1, reference=run.x[::5]), over="Q", key=KEY)
     assert pytest.approx(0.5 / 0.09, rel=0.3) == seeing.filter.Q / 0.02
     assert seeing.validation.after.worst < 0.7 * seeing.validation.before.worst
+
+
+def test_several_recordings_are_pooled_each_from_its_own_start(capsys):
+    plant = linear_plant([[0]], [[1]])
+    start = jrobust.ExtendedKalmanFilter(plant, 1e-12, 0.1)
+    # Alone, each would give its own variance. Together they give the mean, weighted by their lengths.
+    noises = [
+        std * np.random.default_rng(seed).normal(size=n) for seed, (std, n) in enumerate([(1, 300), (3, 100)])
+    ]
+    logs = [
+        Recording(jrobust.Samples(np.arange(len(noise)), level + noise), x0=[level], P0=1e-12)
+        for level, noise in zip((5, -40), noises)
+    ]
+    tuned = jrobust.tune(start, logs, over="R", validation=logs[::-1], key=KEY, progress=True)
+    assert pytest.approx(np.mean(np.concatenate(noises) ** 2), rel=0.02) == tuned.filter.R
+    assert tuned.attack is None and tuned.validation.after.mean == pytest.approx(tuned.training.after.mean)
+    assert tuned.history["R"][tuned.chosen_step] == pytest.approx(float(tuned.filter.R))
+    shown = capsys.readouterr().err
+    assert -1 < shown.find("Compiling") < shown.find("Scouting, round 1") < shown.find("Tuning")
+    seeing = Recording(logs[0].record, x0=[5], P0=1, reference=np.full((300, 1), 5))
+    short = Recording(logs[0].record[:2], x0=[5], P0=1)
+    for given, message in (
+        ([], "empty"),
+        ([logs[0], seeing], "all of them"),
+        ([logs[0], short], "Recording 2 of 2"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jrobust.tune(start, given, key=KEY)
+    with pytest.raises(TypeError, match="Wrap it"):
+        jrobust.tune(start, [logs[0].record], key=KEY)
 
 
 def test_the_attack_approaches_the_hinf_norm_from_below():

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,21 @@ from .._engine.diagnostics import diagnostics
 from .._engine.estimate import estimate, smooth
 from .._engine.filter import Estimator
 from .._model.abstract_plant import AbstractPlant
+from .._storage.archive import read_archive
 from .._storage.atomic import replacing
 from .._study.monte_carlo import monte_carlo
+from . import attacks
 from .model_file import Model, load_model
 from .outputs import check_outputs, save_plot
-from .parser import LOG_OPTIONS
+from .parser import LOG_OPTIONS, PROBLEMS
 
 
 def study(arguments: argparse.Namespace) -> int:
     check_outputs(arguments)
     model = load_model(arguments.model)
-    filters = {name: model.filter(name) for name in arguments.filters or model.filters}
+    filters = {name: model.filter(name) for name in arguments.filters or _default_filters(arguments, model)}
+    if arguments.attack:
+        attacks.check_bounded(model.scenario)
     results = monte_carlo(
         filters,
         model.scenario,
@@ -31,16 +36,31 @@ def study(arguments: argparse.Namespace) -> int:
         checkpoint=arguments.checkpoint,
         progress=not arguments.quiet,
     )
+    found = attacks.attack_each(filters, model.scenario, arguments) if arguments.attack else {}
     if jax.process_index():
         return 0
-    print(results.to_json() if arguments.json == "-" else results)
+    summary = attacks.summary_with(results, found)
+    print(summary if arguments.json == "-" else attacks.report_with(results, found))
     if arguments.json not in (None, "-"):
         with replacing(arguments.json) as temporary:
-            temporary.write_text(results.to_json() + "\n", encoding="utf-8")
+            temporary.write_text(summary + "\n", encoding="utf-8")
     if arguments.out:
         results.save(arguments.out)
-    save_plot(arguments.plot, lambda plot: plot.study(results))
+    save_plot(arguments.plot, lambda plot: plot.study(results, attacks=found))
     return 0
+
+
+def _default_filters(arguments: argparse.Namespace, model: Model) -> list[str]:
+    """All, unless a checkpoint dates from before a built-in problem gained its last ones."""
+    names = list(model.filters)
+    if model.source in PROBLEMS and arguments.checkpoint and Path(arguments.checkpoint).is_file():
+        saved = list(read_archive(arguments.checkpoint, "study")[0]["filters"])
+        if saved == names[: len(saved)] != names:
+            warnings.warn(
+                f"The checkpoint has no {', '.join(names[len(saved) :])}, which is left out.", stacklevel=1
+            )
+            return saved
+    return names
 
 
 def tune(arguments: argparse.Namespace) -> int:
@@ -56,9 +76,11 @@ def tune(arguments: argparse.Namespace) -> int:
                 raise ValueError(f"--{name} describes a log, so it needs --log.")
         target = model.scenario
     else:
-        log, record, truth = _read(arguments, filter.plant)
-        reference = None if truth is None else _as_z(filter.plant, log.ts, truth)
-        target = Recording(record, reference=reference, **_start(arguments, model))
+        target = []
+        for path in arguments.log:
+            log, record, truth = _read(path, arguments, filter.plant)
+            reference = None if truth is None else _as_z(filter.plant, log.ts, truth)
+            target.append(Recording(record, reference=reference, **_start(arguments, model)))
     tuned = tune(
         filter,
         target,
@@ -68,6 +90,7 @@ def tune(arguments: argparse.Namespace) -> int:
         steps=arguments.steps,
         n_draws=arguments.draws,
         attack=arguments.attack,
+        check_attack=not arguments.no_check_attack,
         progress=not arguments.quiet,
     )
     if jax.process_index() == 0:
@@ -91,7 +114,7 @@ def filter(arguments: argparse.Namespace) -> int:
 
         tuned = load_tuned(arguments.tuned, chosen)
         chosen, P0 = tuned.filter, tuned.values.get("P0")
-    log, record, truth = _read(arguments, chosen.plant)
+    log, record, truth = _read(arguments.log, arguments, chosen.plant)
     found = (smooth if arguments.smooth else estimate)(
         chosen, record, gate=arguments.gate, **_start(arguments, model, P0)
     )
@@ -125,7 +148,9 @@ def _start(arguments: argparse.Namespace, model: Model, tuned_P0: Any = None) ->
     }
 
 
-def _read(arguments: argparse.Namespace, plant: AbstractPlant) -> tuple[Any, Any, np.ndarray | None]:
+def _read(
+    path: str, arguments: argparse.Namespace, plant: AbstractPlant
+) -> tuple[Any, Any, np.ndarray | None]:
     """The log, its record, and the true states, which are NaN where no column gives them."""
     from .._files.log import read_log
 
@@ -146,9 +171,7 @@ def _read(arguments: argparse.Namespace, plant: AbstractPlant) -> tuple[Any, Any
         name: getattr(arguments, name) for name in (*LOG_OPTIONS, "outputs", "inputs", "missing", "dayfirst")
     }
     options |= {"reference": list(columns.values()) or None, "scale": scale or None}
-    log = read_log(
-        arguments.log, plant, **{name: value for name, value in options.items() if value is not None}
-    )
+    log = read_log(path, plant, **{name: value for name, value in options.items() if value is not None})
     truth = None
     if columns:
         truth = np.full((len(log.ts), plant.n_states), np.nan)

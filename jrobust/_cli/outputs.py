@@ -12,7 +12,12 @@ from .._storage.atomic import check_writable, replacing
 
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse now, before the work, an output that cannot be written or that would replace another file in use."""
-    in_use = [getattr(arguments, name, None) for name in ("model", "log", "tuned")]
+    logs = getattr(arguments, "log", None)
+    in_use = [
+        arguments.model,
+        getattr(arguments, "tuned", None),
+        *(logs if isinstance(logs, list) else [logs]),
+    ]
     for name in ("out", "plot", "json", "checkpoint"):
         path = getattr(arguments, name, None)
         if path is not None and (name, path) != ("json", "-"):

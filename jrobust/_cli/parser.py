@@ -2,6 +2,7 @@
 
 import argparse
 from importlib.metadata import version
+from typing import Any
 
 PROBLEMS = ("fm", "second_order", "motor", "pendulum", "robot")
 LOG_OPTIONS = {
@@ -16,16 +17,28 @@ LOG_OPTIONS = {
 }
 
 
+class _Command(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """`--log` takes many files, so in `tune --log a.csv model.py` it has taken the model too."""
+        arguments, unknown = super().parse_known_args(args, namespace)
+        if arguments.model is None:
+            if len(arguments.log or ()) < 2:
+                self.error("the following arguments are required: model")
+            arguments.model = arguments.log.pop()
+        return arguments, unknown
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "jrobust", description="Estimate the state of a system whose model is wrong."
     )
     parser.add_argument("--version", action="version", version=f"jrobust {version('jrobust')}")
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=_Command)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument("model", help=f"a Python file, or one of {', '.join(PROBLEMS)}")
+        model = sub.add_argument("model", help=f"a Python file, or one of {', '.join(PROBLEMS)}")
+        model.required = name != "tune"
         sub.add_argument("--plot", metavar="FILE", help="write a picture, such as a .png or .pdf")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
         sub.add_argument("--float32", action="store_true", help="compute in float32, not float64")
@@ -36,19 +49,32 @@ def make_parser() -> argparse.ArgumentParser:
     study = command("study", "Compare filters over many draws of the uncertainty.")
     study.add_argument("--draws", type=int, default=4096, help="the number of draws (%(default)s)")
     study.add_argument("--filters", nargs="+", metavar="NAME", help="run only these")
+    study.add_argument("--attack", action="store_true", help="also search for each filter's worst case")
     study.add_argument("--json", metavar="FILE", help="write the summary as JSON; - is the standard output")
     study.add_argument("--out", metavar="FILE", help="save every draw's result, as an .npz")
     study.add_argument("--checkpoint", metavar="FILE", help="keep finished draws here, and resume from them")
 
     tune = command("tune", "Lower a filter's worst error by gradient descent.")
-    tune.add_argument("--over", nargs="+", metavar="NAME", help="what to tune (gamma, and epsilon or mu)")
+    tune.add_argument(
+        "--over",
+        nargs="+",
+        metavar="NAME",
+        help="what to tune (gamma, and epsilon or mu; with --attack also Q, R and clip)",
+    )
     tune.add_argument(
         "--risk", choices=("max", "cvar", "mean"), default="max", help="what to lower (%(default)s)"
     )
-    tune.add_argument("--steps", type=int, default=50, help="the number of steps (%(default)s)")
+    tune.add_argument("--steps", type=int, help="the number of steps (50, or 120 with --attack)")
     tune.add_argument("--draws", type=int, default=512, help="the draws at each step (%(default)s)")
-    tune.add_argument("--attack", action="store_true", help="also train against the worst-case search")
-    tune.add_argument("--log", metavar="FILE", help="tune on this log, not on the model's scenario")
+    tune.add_argument("--attack", action="store_true", help="lower the worst case under attack")
+    tune.add_argument("--no-check-attack", action="store_true", help="do not attack the result to check it")
+    tune.add_argument(
+        "--log",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="tune on these logs, not on the model's scenario",
+    )
     tune.add_argument("--out", metavar="FILE", help="save the result, as an .npz for --tuned")
 
     run = command("filter", "Estimate the state from a log.")

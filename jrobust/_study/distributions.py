@@ -52,6 +52,10 @@ class AbstractBounded(AbstractDistribution):
     def project(self, coordinates: Array) -> Array:
         """The nearest coordinates that are in the set."""
 
+    def centre(self, coordinates: Array) -> Array:
+        """The coordinates of the point about which `margin` scales the set, in the shape of the given ones."""
+        return jnp.zeros_like(coordinates)
+
     def sample(self, random: Randomness, name: str, shape: Shape) -> Any:
         return self.value(self.coordinates(random, shape), name, shape)
 
@@ -172,6 +176,9 @@ class Polytope(AbstractBounded):
         from optax.projections import projection_simplex
 
         return projection_simplex(coordinates)
+
+    def centre(self, coordinates: Array) -> Array:
+        return jnp.full_like(coordinates, 1 / len(coordinates))
 
 
 class Drawn(AbstractDistribution):

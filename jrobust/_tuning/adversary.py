@@ -1,152 +1,122 @@
 """A scenario's bounded fields as coordinates that an adversary may move."""
 
-import abc
 import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._engine.symmetric import inverse, square_root
-from .._model.arguments import weight_matrix
+from .._engine.filter import Estimator
+from .._engine.integrator import Integrator
+from .._model.arguments import Weight, with_array_leaves
 from .._study.distributions import AbstractBounded
-from .._study.disturbances import EnergyBudget, Held, Piecewise, Slot
-from .._study.grid import n_slots
-from .._study.randomness import Randomness, Shape, randomness_from
-from .._study.scenario import SIGNALS, Scenario
+from .._study.disturbances import AbstractDisturbance, EnergyBudget, Held
+from .._study.draw import PARAMS_PREFIX, SIGNALS
+from .._study.grid import Grid, n_slots
+from .._study.one_draw import Score, score_draw
+from .._study.randomness import randomness_from
+from .._study.scenario import Scenario
+from .admissible import AbstractAdmissibleSet, BudgetedSignals, Constants, Schedules
 
-Coordinates = dict[str, Array]
+Coordinates = dict[str, Any]
+"""A point of each admissible set, by the name of its field."""
+
 _SLOTS_FOR_DELTA = 100
 
 
-class _AbstractLever(eqx.Module):
-    @abc.abstractmethod
-    def start(self, random: Randomness) -> Array: ...
-
-    @abc.abstractmethod
-    def project(self, coordinates: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def field(self, coordinates: Array) -> Any: ...
-
-
-class _Constant(_AbstractLever):
-    bounds: AbstractBounded
-    name: str = eqx.field(static=True)
-    shape: Shape = eqx.field(static=True)
-
-    def start(self, random: Randomness) -> Array:
-        return self.bounds.coordinates(random, self.shape)
-
-    def project(self, coordinates: Array) -> Array:
-        return self.bounds.project(coordinates)
-
-    def field(self, coordinates: Array) -> Any:
-        return self.bounds.value(coordinates, self.name, self.shape)
-
-
-class _Varying(_AbstractLever):
-    """Anywhere in a set at each time. It starts from a constant, since fast changes average out."""
-
-    each: _Constant
-    count: int = eqx.field(static=True)
-    period: float = eqx.field(static=True)
-
-    def start(self, random: Randomness) -> Array:
-        first = self.each.start(random)
-        return jnp.broadcast_to(first, (self.count, *first.shape))
-
-    def project(self, coordinates: Array) -> Array:
-        return jax.vmap(self.each.project)(coordinates)
-
-    def field(self, coordinates: Array) -> Piecewise:
-        return Piecewise(jax.vmap(self.each.field)(coordinates), self.period)
-
-
-class _Budgeted(_AbstractLever):
-    """Coordinates with a mean square of 1 spend the whole budget."""
-
-    budget: EnergyBudget
-    slot: Slot = eqx.field(static=True)
-
-    def start(self, random: Randomness) -> Array:
-        count, size = n_slots(self.slot.t1, self.slot.period), math.prod(self.slot.shape)
-        noise = random.normal((count, size))
-        # Starts range from white to nearly constant, so that some are near whichever frequency hurts most.
-        memory = 1 - float(count) ** -random.stream("colour").uniform(())
-        coloured = jax.lax.scan(lambda last, new: (memory * last + new, last), noise[-1], noise)[1]
-        return coloured / jnp.sqrt(jnp.mean(coloured**2))
-
-    def project(self, coordinates: Array) -> Array:
-        return coordinates / jnp.maximum(jnp.sqrt(jnp.mean(coordinates**2)), 1)
-
-    def field(self, coordinates: Array) -> Piecewise:
-        (count, size), (_, shape, t1, period) = coordinates.shape, self.slot
-        durations = np.diff(np.append(period * np.arange(count), t1))
-        root = square_root(inverse(weight_matrix(self.budget.weight, size)))
-        scale = jnp.sqrt(self.budget.energy / (coordinates.size * jnp.asarray(durations, coordinates.dtype)))
-        return Piecewise((scale[:, None] * (coordinates @ root.T)).reshape(count, *shape), period)
-
-
 class Adversary(eqx.Module):
+    """Chooses what is bounded. The other fields are drawn, from `key` and the index of a draw."""
+
     scenario: Scenario
-    levers: dict[str, _AbstractLever]
+    sets: dict[str, AbstractAdmissibleSet]
+    key: PRNGKeyArray
+    grid: Grid
 
-    def __init__(self, scenario: Scenario, vary_delta: bool) -> None:
-        plant, params = scenario.plant, scenario.params
-        constants: dict[str, tuple[Any, Shape]] = {
-            "x0": (scenario.x0, (plant.n_states,)),
-            "x0_hat": (scenario.x0_hat, (scenario.n_estimated,)),
-        }
-        if isinstance(params, dict):
-            constants |= {
-                f"params.{name}": (field, jnp.shape(plant.params[name])) for name, field in params.items()
-            }
-        else:
-            constants["params"] = params, ()
-        levers: dict[str, Any] = {
-            name: _Constant(field, name, shape)
-            for name, (field, shape) in constants.items()
-            if isinstance(field, AbstractBounded)
-        }
-        levers |= {name: _signal_lever(scenario, name, vary_delta) for name in SIGNALS}
-        self.scenario, self.levers = (
-            scenario,
-            {name: lever for name, lever in levers.items() if lever is not None},
-        )
-        if not self.levers:
+    def __init__(self, scenario: Scenario, key: PRNGKeyArray, vary_delta: bool = True) -> None:
+        self.scenario = with_array_leaves(scenario)
+        self.sets = admissible_sets(self.scenario, vary_delta)
+        self.key = key
+        if not self.sets:
             raise ValueError(
-                "`scenario` has nothing bounded to search over. Give a field a `Uniform` or `Ball` distribution, "
-                "or put a disturbance in an `EnergyBudget`."
+                "`scenario` has nothing bounded to search over. Give the plant `ranges`, give a field a "
+                "`Uniform` or `Ball` distribution, or put a disturbance in an `EnergyBudget`."
             )
+        example = eqx.filter_eval_shape(lambda: self.scenario_at(self.centre(self.points(0))))
+        self.grid = example.grid()
 
-    def start(self, key: PRNGKeyArray) -> Coordinates:
-        return {name: lever.start(randomness_from(key).stream(name)) for name, lever in self.levers.items()}
+    def key_of(self, draw: Any) -> PRNGKeyArray:
+        return jax.random.fold_in(self.key, draw)
+
+    def points(self, draw: Any) -> dict[str, Array]:
+        random = randomness_from(self.key_of(draw))
+        return {name: each.point(random.stream(name)) for name, each in self.sets.items()}
 
     def project(self, coordinates: Coordinates) -> Coordinates:
-        return {name: lever.project(coordinates[name]) for name, lever in self.levers.items()}
+        return {name: each.project(coordinates[name]) for name, each in self.sets.items()}
+
+    def centre(self, points: dict[str, Array]) -> Coordinates:
+        return {name: each.centre(points[name]) for name, each in self.sets.items()}
 
     def scenario_at(self, coordinates: Coordinates) -> Scenario:
-        fields = {name: lever.field(coordinates[name]) for name, lever in self.levers.items()}
-        params = {name.removeprefix("params."): fields.pop(name) for name in list(fields) if "." in name}
-        return self.scenario.replace(
-            **fields, **({"params": self.scenario.params | params} if params else {})
-        )
+        fields = {name: each.field(coordinates[name]) for name, each in self.sets.items()}
+        params = {
+            name.removeprefix(PARAMS_PREFIX): fields.pop(name)
+            for name in list(fields)
+            if name.startswith(PARAMS_PREFIX)
+        }
+        if params:
+            fields["params"] = self.scenario.drawn_params | params
+        return self.scenario.replace(**fields)
+
+    def score(
+        self, filter: Estimator, P0: Weight, draw: Array, coordinates: Coordinates, integrator: Integrator
+    ) -> Score:
+        drawn = self.scenario_at(coordinates).draw(self.key_of(draw))
+        scenario = eqx.tree_at(lambda scenario: scenario.P0, self.scenario, P0)
+        return score_draw(filter, scenario, drawn, self.grid, integrator)
 
 
-def _signal_lever(scenario: Scenario, name: str, vary_delta: bool) -> _AbstractLever | None:
-    field, slot = getattr(scenario, name), scenario.slot(name)
+def admissible_sets(scenario: Scenario, vary_delta: bool = True) -> dict[str, AbstractAdmissibleSet]:
+    """Those of the fields that are bounded."""
+    plant = scenario.plant
+    params = scenario.drawn_params
+    constants: dict[str, tuple[Any, Any]] = {
+        "x0": (scenario.x0, (plant.n_states,)),
+        "x0_hat": (scenario.x0_hat, (scenario.n_estimated,)),
+    }
+    signals = {name: getattr(scenario, name) for name in SIGNALS}
+    if isinstance(params, dict):
+        for name, field in params.items():
+            if isinstance(field, AbstractDisturbance):
+                signals[PARAMS_PREFIX + name] = field
+            elif isinstance(field, AbstractBounded):
+                constants[PARAMS_PREFIX + name] = field, jnp.shape(plant.params[name])
+    else:
+        constants["params"] = params, ()
+    sets: dict[str, AbstractAdmissibleSet | None] = {
+        name: Constants(field, name, shape)
+        for name, (field, shape) in constants.items()
+        if isinstance(field, AbstractBounded)
+    }
+    sets |= {name: _set_of_signal(scenario, name, field, vary_delta) for name, field in signals.items()}
+    return {name: each for name, each in sets.items() if each is not None}
+
+
+def _set_of_signal(
+    scenario: Scenario, name: str, field: Any, vary_delta: bool
+) -> AbstractAdmissibleSet | None:
+    slot = scenario.slot(name)
     if isinstance(field, EnergyBudget):
-        return _Budgeted(field, slot._replace(period=field.hold_period(slot.period) or slot.period))
+        return BudgetedSignals(field, slot._replace(period=field.hold_period(slot.period) or slot.period))
     period = None
     if isinstance(field, Held):
-        field, period = field.distribution, field.hold_period(slot.period)
+        period = field.hold_period(slot.period)
+        field = field.distribution
     elif name == "delta" and vary_delta:
         period = scenario.dt * math.ceil(n_slots(slot.t1, scenario.dt) / _SLOTS_FOR_DELTA)
     if not isinstance(field, AbstractBounded):
         return None
-    each = _Constant(field, name, slot.shape)
-    return each if period is None else _Varying(each, n_slots(slot.t1, period), period)
+    each = Constants(field, name, slot.shape)
+    return each if period is None else Schedules(each, n_slots(slot.t1, period), period)

@@ -1,103 +1,211 @@
-"""Projected gradient ascent on the error energy, over all that an adversary may choose."""
+"""Projected gradient ascent on the error energy, by a population of attacks.
+
+Ascent alone spreads a disturbance over the run, which is the worst case of a linear filter. An attack that throws a
+filter off has little energy until it succeeds. What gives it away is its elasticity: its energy grows with a far
+higher power of its size than the square. So the population has two parts. *Climbers* take only steps that gain, and
+compete on energy. *Explorers* take every step, with momentum, and compete on elasticity.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
-from .._engine.filter import Estimator
-from .._engine.integrator import Integrator
-from .._engine.trees import where
-from .._model.arguments import Weight, float_type, with_array_leaves
-from .._results import RESULTS
-from .._study.grid import Grid
-from .._study.one_draw import Score, score_draw
-from .._study.parallel import chunk_jit
-from .._study.scenario import Scenario
-from .adversary import Adversary, Coordinates
-from .batches import can_inline, in_chunks, value_and_gradient
-from .objective import AbstractObjective
+from .attacks import Attacks, Each, Slopes, Target, joined, per_row, rows, where_rows
+from .moves import Moves, normalised
 
-_CHUNK = 16
+ROUND = 8
+"""The steps after which attacks that do not gain give way to others."""
+MOMENTUM = 0.75
+EXPLORING_LENGTH = 0.5
+"""Lengths are in units of a set's radius."""
+_FIRST_LENGTH = 3.0
+_SHORTEST = 1e-4
+_LONGEST = 64.0
+_LENGTHEN = 2.0
+_SHORTEN = 0.25
+_SHARE_CLIMBING = 0.25
+_FEWEST_CLIMBERS = 8
+_SHARE_KEPT = 0.2
+"""Of the explorers, at the end of a round."""
+_SHARE_VARIED = 0.7
+"""Of the new explorers. They are variations of those kept, and the others are fresh."""
+_PULSES_AMONG_CLIMBERS = 0.5
+_PULSES_AMONG_EXPLORERS = 0.9
+_OLDEST = 5 * ROUND
+"""The steps after which an explorer gives way, so that a long search does not fill up with one family."""
+_FADING = 0.85
+"""An explorer's promise is its highest elasticity, times this for each step since."""
 
-
-class Attacked(AbstractObjective):
-    """A case is the index of a start, with the adversary's coordinates."""
-
-    adversary: Adversary
-    grid: Grid
-    key: PRNGKeyArray
-
-    def __init__(self, scenario: Scenario, key: PRNGKeyArray, vary_delta: bool) -> None:
-        self.adversary, self.key = Adversary(with_array_leaves(scenario), vary_delta), key
-        example = eqx.filter_eval_shape(lambda: self.adversary.scenario_at(self.adversary.start(key)))
-        self.grid = example.grid()
-
-    @property
-    def n_intervals(self) -> int:
-        return len(self.grid.t1)
-
-    def prepare(self, case: tuple[Array, Coordinates]) -> Any:
-        return self.adversary.scenario_at(case[1]).draw(jax.random.fold_in(self.key, case[0]))
-
-    def score(self, filter: Estimator, P0: Weight, prepared: Any, integrator: Integrator) -> Score:
-        scenario = eqx.tree_at(lambda scenario: scenario.P0, self.adversary.scenario, P0)
-        return score_draw(filter, scenario, prepared, self.grid, integrator)
-
-    def starts(self, count: int) -> tuple[np.ndarray, Coordinates]:
-        index = self.cases(0, count)
-        return index, jax.device_get(_starts(self, index))
+Scaling = Callable[[Attacks], Attacks]
 
 
-@eqx.filter_jit
-def _starts(attacked: Attacked, index: Any) -> Coordinates:
-    return jax.vmap(lambda i: attacked.adversary.start(jax.random.fold_in(attacked.key, i)))(index)
+class Population:
+    """The climbers come first in each array.
+
+    Attributes:
+        attacks: Where each is, within the unscaled sets.
+        slopes: Its energy and derivatives there.
+        tried: Where the last step tried to take it.
+        peaks: The best place that each has been since it was started or `forget` was called.
+        peak_energy: The energy there.
+    """
+
+    def __init__(self, moves: Moves, size: int, seeds: Attacks | None = None) -> None:
+        self.moves = moves
+        self.n_climbers = min(size, max(_FEWEST_CLIMBERS, round(_SHARE_CLIMBING * size)))
+        self.is_climber = np.arange(size) < self.n_climbers
+        self.attacks = moves.fresh(self.n_climbers, _PULSES_AMONG_CLIMBERS)
+        if size > self.n_climbers:
+            self.attacks = joined(self.attacks, moves.fresh(size - self.n_climbers, _PULSES_AMONG_EXPLORERS))
+        self.tried = self.peaks = self.attacks
+        self.peak_energy = np.full(size, -np.inf)
+        self.slopes: Slopes = None  # pyright: ignore[reportAttributeAccessIssue]
+        self._direction = jax.tree.map(np.zeros_like, self.attacks.coordinates)
+        self._length = np.full(size, _FIRST_LENGTH)
+        self._promise = np.zeros(size)
+        self._is_unscored = np.ones(size, bool)
+        self._age = np.zeros(size, int)
+        self._is_stale = False
+        self.n_steps = 0
+        if seeds is not None:
+            self.adopt(seeds)
+
+    def step(
+        self, target: Target, scaling: Scaling = lambda attacks: attacks, ceiling: float = np.inf
+    ) -> Each:
+        """Move each attack once, and return the energies of the places tried. Climbers stay below `ceiling`."""
+        if self.n_steps and self.n_steps % ROUND == 0:
+            self._select()
+        self.n_steps += 1
+        self._age += 1
+        trial = self.tried = self.moves.stepped(
+            self.attacks, self._direction, self._length * ~self._is_unscored
+        )
+        scaled = scaling(trial)
+        slopes = target.slopes(scaled)
+        previous = slopes if self.slopes is None else self.slopes
+        has_gained = (previous.energy < slopes.energy) & (slopes.energy <= ceiling)
+        is_taken = ~self.is_climber | self._is_unscored | has_gained
+        self.attacks, self.slopes = where_rows(is_taken, (trial, slopes), (self.attacks, previous))
+        self._aim(is_taken)
+
+        elasticities = self.moves.elasticities(scaled, slopes)
+        # The energy can be steep in a parameter without any danger, so disturbances count alone if there are any.
+        elasticity = sum(elasticities[name] for name in self.moves.budgeted or elasticities)
+        self._promise = np.maximum(_FADING * self._promise, elasticity)
+        if self._is_stale:
+            self.peak_energy[:] = -np.inf
+        self.peaks = where_rows(slopes.energy > self.peak_energy, trial, self.peaks)
+        self.peak_energy = np.maximum(self.peak_energy, slopes.energy)
+        self._is_unscored[:] = False
+        self._is_stale = False
+        return slopes.energy
+
+    def _aim(self, is_taken: np.ndarray) -> None:
+        """A climber that gains takes a longer step next. One that does not drops its momentum and shortens it."""
+        momentum = MOMENTUM * is_taken
+        self._direction = jax.tree.map(
+            lambda old, new: per_row(momentum, old) * old + new,
+            self._direction,
+            normalised(self.slopes.in_coordinates),
+        )
+        climbing = np.clip(self._length * np.where(is_taken, _LENGTHEN, _SHORTEN), _SHORTEST, _LONGEST)
+        lengths = np.where(self.is_climber, climbing, EXPLORING_LENGTH)
+        self._length = np.where(self._is_unscored, self._length, lengths)
+
+    def _select(self) -> None:
+        climbers = self._ranked(self.peak_energy, self.is_climber)
+        explorers = self._ranked(self._promise * (self._age < _OLDEST), ~self.is_climber)
+        if not len(explorers):
+            return
+        weakest = climbers[::-1][: len(climbers) // 4]
+        self._restart(
+            weakest, rows(self.peaks, self._ranked(self.peak_energy, ~self.is_climber)), EXPLORING_LENGTH
+        )
+        kept, dropped = np.split(explorers, [max(1, round(_SHARE_KEPT * len(explorers)))])
+        if len(dropped):
+            random = self.moves.random
+            fresh = self.moves.fresh(len(dropped), _PULSES_AMONG_EXPLORERS)
+            parents = random.choice(np.append(kept, climbers[0]), len(dropped))
+            varied = self.moves.varied(rows(self.attacks, parents), fresh)
+            is_varied = random.random(len(dropped)) < _SHARE_VARIED
+            self._restart(dropped, where_rows(is_varied, varied, fresh), _FIRST_LENGTH)
+            self._age[dropped[is_varied]] = self._age[parents[is_varied]] * (
+                parents[is_varied] != climbers[0]
+            )
+
+    def _ranked(self, merit: Each, among: np.ndarray) -> np.ndarray:
+        """Best first. Those that were just adopted have yet to show their merit, and so lead."""
+        order = np.argsort(-np.where(np.isneginf(self.peak_energy), np.inf, merit), kind="stable")
+        return order[among[order]]
+
+    def _restart(self, places: np.ndarray, attacks: Attacks, length: float) -> None:
+        places = places[: len(attacks.draw)]
+
+        def replaced(old: np.ndarray, new: Any) -> np.ndarray:
+            old = old.copy()
+            old[places] = new[: len(places)] if np.ndim(new) else new
+            return old
+
+        self.attacks = jax.tree.map(replaced, self.attacks, attacks)
+        self._direction = jax.tree.map(lambda old: replaced(old, 0), self._direction)
+        self._length[places] = length
+        self._promise[places] = 0
+        self._age[places] = 0
+        self.peak_energy[places] = -np.inf
+        self._is_unscored[places] = True
+
+    def adopt(self, attacks: Attacks) -> None:
+        """Put attacks from elsewhere in the place of the weakest, in up to half of each part."""
+        for merit, among in ((self.peak_energy, self.is_climber), (self._promise, ~self.is_climber)):
+            weakest = self._ranked(merit, among)[::-1]
+            self._restart(weakest[: -(-len(weakest) // 2)], attacks, EXPLORING_LENGTH)
+
+    def renew(self, which: np.ndarray) -> None:
+        """Start some afresh."""
+        if which.any():
+            fresh = self.moves.fresh(int(which.sum()), _PULSES_AMONG_CLIMBERS)
+            self._restart(np.flatnonzero(which), fresh, _FIRST_LENGTH)
+
+    def forget(self) -> None:
+        """The filter or the scaling has changed, so the energies are out of date."""
+        self._is_unscored |= self.is_climber
+        self._is_stale = True
+
+    def strongest(self, count: int) -> Attacks:
+        return rows(self.peaks, np.argsort(-self.peak_energy, kind="stable")[:count])
+
+    def most_promising(self, count: int) -> Attacks:
+        return rows(self.attacks, np.argsort(-self._promise, kind="stable")[:count])
 
 
-def _score(coordinates: Coordinates, fixed: Any, integrator: Integrator) -> Score:
-    attacked, filter, P0, index = fixed
-    return attacked.score(filter, P0, attacked.prepare((index, coordinates)), integrator)
+class Found(NamedTuple):
+    """The best attack of a search, with the best energy so far by step and by place in the population."""
+
+    attack: Attacks
+    energy: float
+    history: np.ndarray
 
 
-@chunk_jit
-def _climb(attacked: Attacked, filter: Estimator, P0: Weight, integrator: Integrator, climbers: Any) -> Any:
-    """One step for each start. A step that gains is kept and the next is longer; otherwise it is shorter."""
-
-    def one(
-        index: Array, coordinates: Coordinates, energy: Array, gradient: Coordinates, length: Array
-    ) -> Any:
-        def moved(value: Array, slope: Array) -> Array:
-            size = jnp.sqrt(jnp.mean(slope**2))
-            return value + length * jnp.where(size > 0, slope / size, 0)
-
-        trial = attacked.adversary.project(jax.tree.map(moved, coordinates, gradient))
-        fixed, inline = (attacked, filter, P0, index), can_inline(filter)
-        score, slope = value_and_gradient(_score, trial, fixed, integrator, reverse=True, inline=inline)
-        gained = (score.error_energy > energy) & (score.result != RESULTS.max_steps_reached)
-        better = trial, score.error_energy, slope, jnp.minimum(2 * length, 64)
-        return index, *where(gained, better, (coordinates, energy, gradient, length / 4))
-
-    return jax.vmap(one)(*climbers)
-
-
-def ascend(
-    attacked: Attacked,
-    filter: Estimator,
-    P0: Weight,
-    cases: tuple[np.ndarray, Coordinates],
+def search(
+    population: Population,
+    target: Target,
     steps: int,
-    integrator: Integrator,
-    on_step: Callable[[np.ndarray], None] = lambda energies: None,
-) -> tuple[np.ndarray, Coordinates]:
-    full = lambda value: np.full(len(cases[0]), value, float_type())
-    climbers = *cases, full(-np.inf), jax.tree.map(np.zeros_like, cases[1]), full(0.25)
+    on_step: Callable[[float], None] = lambda energy: None,
+    enough: float = np.inf,
+) -> Found:
+    """It ends early at the energy `enough`, which by default is that of a failure."""
+    history = []
+    best = population.strongest(1)
+    energy = -np.inf
     for _ in range(steps + 1):
-        climbers = in_chunks(lambda chunk: _climb(attacked, filter, P0, integrator, chunk), climbers, _CHUNK)
-        on_step(climbers[2])
-        if np.isposinf(climbers[2]).any():
+        history.append(population.step(target))
+        if history[-1].max() > energy:
+            best = population.strongest(1)
+            energy = float(history[-1].max())
+        on_step(energy)
+        if energy >= enough:
             break
-    return climbers[:2]
+    return Found(best, energy, np.maximum.accumulate(history))

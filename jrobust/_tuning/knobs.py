@@ -1,6 +1,7 @@
 """The tuned leaves as one unconstrained vector θ. θ = 0 is the starting filter."""
 
 import abc
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,14 +10,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._engine.filter import SCALES, Estimator
+from .._filters.base import AbstractNonlinearFilter
+from .._filters.robust_terms import AbstractRobustFilter
 from .._model.arguments import Weight, as_array
+from .._model.matrices import evaluate
 
 Choice = str | Callable[[Any], Any]
+Theta = Float[np.ndarray, " parameters"]
 _ALIASES = {"blend": "plant.sdc.weight"}
+N_SCALE = "N_scale"
+"""A factor on the `N` that a robust filter allows for. It is no leaf, since `N` may be a function."""
+_WEIGHTS = ("Q", "R", "P0")
 _STAND_IN_FOR_INFINITY = 1e3
+_CLIP_IN_DEVIATIONS = 3.0
+"""Where a filter has no `clip`, tuning one starts at this many times √R."""
+_LOG_OF_NO_CLIP = 30.0
+"""A θ at which a `clip` is too wide to change any digit. Unlike infinity, it has finite derivatives."""
 
 
 class AbstractFamily(eqx.Module):
@@ -30,10 +42,10 @@ class AbstractFamily(eqx.Module):
 
 class _Knob(eqx.Module):
     name: str = eqx.field(static=True)
-    position: int = eqx.field(static=True)
     kind: str = eqx.field(static=True)
+    given: Float[Array, "..."]
     origin: Float[Array, "..."]
-    """The starting value, or for a definite matrix its Cholesky factor."""
+    """The starting value if it is finite, or for a definite matrix its Cholesky factor."""
 
     @property
     def size(self) -> int:
@@ -62,26 +74,56 @@ class Knobs(AbstractFamily):
     filter: Estimator
     P0: Weight
     knobs: tuple[_Knob, ...]
+    spare: tuple[str, ...] = eqx.field(static=True)
+    """Further knobs, which stay at the start unless the others cannot do the job."""
 
-    def __init__(self, filter: Estimator, P0: Weight, over: Choice | Sequence[Choice] | None) -> None:
-        self.filter, self.P0 = filter, P0
+    def __init__(
+        self, filter: Estimator, P0: Weight, over: Choice | Sequence[Choice] | None, spare: Sequence[str] = ()
+    ) -> None:
         if over is None:
-            over = [name for name in SCALES if getattr(filter, name, None) is not None] or ["Q"]
+            over = _scales(filter) or ["Q"]
         choices = [over] if isinstance(over, str) or callable(over) else list(over)
-        self.knobs = tuple(_make_knob(filter, P0, choice) for choice in choices)
-        if not choices or len({knob.position for knob in self.knobs}) < len(choices):
+        if _takes_clip(filter) and any(_name_of(_with_clip(filter), choice) == "clip" for choice in choices):
+            filter = _with_clip(filter)
+        self.filter = filter
+        self.P0 = P0
+        self.spare = tuple(spare)
+        self.knobs = tuple(_make_knob(filter, P0, choice) for choice in [*choices, *spare])
+        if not choices or len({_ALIASES.get(name, name) for name in self.names}) < len(self.knobs):
             raise ValueError("`over` must name one or more different things to tune, such as ('gamma', 'Q').")
 
     @property
     def size(self) -> int:
         return sum(knob.size for knob in self.knobs)
 
-    def starting_theta(self) -> Float[np.ndarray, " parameters"]:
-        """Zero, except that it restores an infinite γ, which descent has to start from a finite stand-in."""
-        leaves = list(_leaves(self.P0, self.filter).values())
-        return np.hstack(
-            [np.full(k.size, np.inf if np.isinf(leaves[k.position]).any() else 0) for k in self.knobs]
-        )
+    @property
+    def names(self) -> list[str]:
+        return [knob.name for knob in self.knobs]
+
+    @property
+    def is_spare(self) -> Bool[np.ndarray, " parameters"]:
+        return np.hstack([np.full(knob.size, knob.name in self.spare) for knob in self.knobs])
+
+    def starting_theta(self) -> Theta:
+        """Zero, except that it restores an infinite γ or `clip`, which descent starts from a finite stand-in."""
+
+        def own(knob: _Knob) -> np.ndarray:
+            is_infinite = np.isinf(knob.given)
+            if knob.name == "clip":
+                return _LOG_OF_NO_CLIP * is_infinite.ravel()
+            return np.full(knob.size, np.inf if is_infinite.any() else 0)
+
+        return np.hstack([own(knob) for knob in self.knobs])
+
+    def starting_values(self) -> dict[str, Array]:
+        """Exactly as they were given, with infinity for no `clip`."""
+        return {knob.name: knob.given for knob in self.knobs}
+
+    def stretches(
+        self, amounts: Float[np.ndarray, "candidates knobs"]
+    ) -> Float[np.ndarray, "candidates size"]:
+        """Changes of θ that scale each knob as a whole, by `exp(amounts)`."""
+        return np.hstack([knob.stretch(column) for knob, column in zip(self.knobs, amounts.T)])
 
     def values(self, theta: Float[Array | np.ndarray, " parameters"]) -> dict[str, Array]:
         parts = jnp.split(jnp.asarray(theta), np.cumsum([knob.size for knob in self.knobs])[:-1])
@@ -92,6 +134,66 @@ class Knobs(AbstractFamily):
         return filter, P0
 
 
+def _scales(filter: Estimator) -> list[str]:
+    return [name for name in SCALES if getattr(filter, name, None) is not None]
+
+
+def every_knob(filter: Estimator) -> list[str]:
+    """The usual ones that this filter has. A weight of zero has no scale to tune from."""
+    leaves = _leaves(None, filter)
+    weights = [name for name in ("Q", "R") if eqx.is_inexact_array(leaves.get(name)) and np.any(leaves[name])]
+    return _scales(filter) + weights + ["clip"] * _takes_clip(filter)
+
+
+def has_N(filter: Estimator) -> bool:
+    """Whether the filter has terms in `N`: they make `P` grow, and push the estimate."""
+    return isinstance(filter, AbstractRobustFilter) and filter.plant.uncertainty is not None
+
+
+class _ScaledFunction(eqx.Module):
+    function: Callable[..., Any]
+    factor: Float[Array, ""]
+
+    def __call__(self, *arguments: Any) -> Array:
+        return self.factor * evaluate(self.function, *arguments)
+
+
+def _with_scaled_N(filter: Any, factor: Array) -> Estimator:
+    N = filter.plant.uncertainty.N
+    scaled = _ScaledFunction(N, factor) if callable(N) else factor * N
+    return eqx.tree_at(lambda filter: filter.plant.uncertainty.N, filter, scaled)
+
+
+def _takes_clip(filter: Estimator) -> bool:
+    """Whether `clip` is the bound on the innovation. A user's filter may mean something else by the name."""
+    return isinstance(filter, AbstractNonlinearFilter) and not filter._redefines_clip()
+
+
+def _with_clip(filter: Any, shape: Any = None) -> Estimator:
+    """The same filter, with an infinite `clip` in the place of None."""
+    if filter.clip is not None:
+        return filter
+    n_outputs = filter.plant.n_outputs
+    shapes = [(), (n_outputs,)]
+    unclipped = np.full(shape if shape in shapes else shapes[n_outputs > 1], np.inf)
+    # A copy, since a filter that was never given a `clip` may have no such leaf to replace.
+    filter = copy.copy(filter)
+    object.__setattr__(filter, "clip", as_array(unclipped, "clip", finite=False))
+    return filter
+
+
+def _first_clip(filter: Any) -> np.ndarray:
+    R = np.asarray(filter.R if eqx.is_array(filter.R) else 1.0)
+    deviations = np.sqrt(np.diag(R) if R.ndim == 2 else R)
+    return _CLIP_IN_DEVIATIONS * (deviations if filter.clip.ndim else deviations.max())
+
+
+def _name_of(filter: Estimator, choice: Choice) -> Any:
+    if not callable(choice):
+        return choice
+    return choice(jax.tree.unflatten(jax.tree.structure(filter), list(_leaves(None, filter))[1:]))
+
+
 def _leaves(P0: Any, filter: Estimator) -> dict[str, Any]:
     """Every leaf, by its dotted path from the filter."""
     paths = jax.tree.leaves_with_path(filter)
@@ -99,6 +201,12 @@ def _leaves(P0: Any, filter: Estimator) -> dict[str, Any]:
 
 
 def with_values(P0: Any, filter: Estimator, values: dict[str, Any]) -> tuple[Any, Estimator]:
+    if "clip" in values and _takes_clip(filter):
+        filter = _with_clip(filter, jnp.shape(values["clip"]))
+    if N_SCALE in values and has_N(filter):
+        others = {name: value for name, value in values.items() if name != N_SCALE}
+        P0, filter = with_values(P0, filter, others)
+        return P0, _with_scaled_N(filter, values[N_SCALE])
     leaves = _leaves(P0, filter)
     for name, value in values.items():
         path = _ALIASES.get(name, name)
@@ -111,10 +219,9 @@ def with_values(P0: Any, filter: Estimator, values: dict[str, Any]) -> tuple[Any
 
 def _make_knob(filter: Estimator, P0: Weight, choice: Choice) -> _Knob:
     leaves = _leaves(P0, filter)
-    name = choice
-    if callable(choice):
-        named = jax.tree.unflatten(jax.tree.structure(filter), list(leaves)[1:])
-        name = choice(named)
+    name = _name_of(filter, choice)
+    if isinstance(name, str) and name == N_SCALE and has_N(filter):
+        return _Knob(N_SCALE, "positive", as_array(1.0, name), as_array(1.0, name))
     path = _ALIASES.get(name, name) if isinstance(name, str) else None
     if path is not None and isinstance(leaves.get(path), int):
         raise ValueError(
@@ -123,14 +230,20 @@ def _make_knob(filter: Estimator, P0: Weight, choice: Choice) -> _Knob:
     if path is None or not eqx.is_inexact_array(leaves.get(path)):
         known = [path for path, leaf in leaves.items() if eqx.is_inexact_array(leaf)]
         raise ValueError(f"`over` names {name!r}, which this {type(filter).__name__} lacks. It has {known}.")
-    name, position, value = str(name), list(leaves).index(path), np.asarray(leaves[path], np.float64)
-    if name in ("Q", "R", "P0") and not value.any():
+    name = str(name)
+    given = leaves[path]
+    value = np.asarray(given, np.float64)
+    if name == "clip" and _takes_clip(filter):
+        return _Knob(
+            name, "positive", given, as_array(np.where(np.isinf(value), _first_clip(filter), value), name)
+        )
+    if name in _WEIGHTS and not value.any():
         raise ValueError(
             f"`{name}` is zero, so it has no scale to tune from. Start from a small positive value."
         )
-    if name in ("Q", "R", "P0") and value.ndim == 2:
+    if name in _WEIGHTS and value.ndim == 2:
         ridge = np.diag(1e-9 * np.where(np.diag(value) > 0, np.diag(value), value.max()))
-        return _Knob(name, position, "definite", as_array(np.linalg.cholesky(value + ridge), name))
-    positive = name in ("Q", "R", "P0") or (name != "blend" and value.ndim == 0 and value > 0)
+        return _Knob(name, "definite", given, as_array(np.linalg.cholesky(value + ridge), name))
+    positive = name in _WEIGHTS or (name != "blend" and value.ndim == 0 and value > 0)
     origin = as_array(np.where(np.isinf(value), _STAND_IN_FOR_INFINITY, value), name)
-    return _Knob(name, position, "positive" if positive else "free", origin)
+    return _Knob(name, "positive" if positive else "free", given, origin)

@@ -52,6 +52,12 @@ class Recording(eqx.Module):
         self.start = as_array(np.asarray(record.ts)[0] if start is None else start, "start")
         self.durations = None if self.reference is None else _durations(record.ts, self.reference, self.start)
 
+    @property
+    def n_measurements(self) -> int:
+        """Those that count."""
+        counted = np.asarray(self.record.ys)[np.asarray(self.record.ts) >= np.asarray(self.start)]
+        return int(np.count_nonzero(~np.isnan(counted)))
+
     def check_against(self, filter: Estimator) -> None:
         check_record(filter, self.record)
         as_start(filter, self.x0, self.P0)
@@ -66,8 +72,7 @@ class Recording(eqx.Module):
         if self.reference is None and not isinstance(self.record, Samples):
             raise ValueError("A `Signal` has no innovations, so tuning on one needs a `reference`.")
         if self.durations is None:
-            counted = np.asarray(self.record.ys)[np.asarray(self.record.ts) >= self.start]
-            lack, enough = "`ys` has no values", len(self.record.ts) > 1 and not np.isnan(counted).all()
+            lack, enough = "`ys` has no values", len(self.record.ts) > 1 and self.n_measurements > 0
         else:
             lack, enough = "`reference` has no values, or only one,", np.asarray(self.durations).any()
         if not enough:

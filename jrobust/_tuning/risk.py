@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 Risk = Literal["max", "cvar", "mean"]
 HARDEST = 64
-_SHARPNESS, _TAIL = 16, 0.05
+_SHARPNESS = 16
+_TAIL = 0.05
 
 
 def n_relevant(risk: Risk, n_draws: int) -> int:
@@ -25,7 +26,14 @@ def risk_and_weights(
     risk: Risk, energies: Float[np.ndarray, " worst"]
 ) -> tuple[float, Float[np.ndarray, " worst"]]:
     """The risk over the relevant draws, and the derivative of its logarithm in each one's energy."""
-    power, largest = exponent(risk), energies.max()
+    return power_mean(energies, exponent(risk))
+
+
+def power_mean(
+    energies: Float[np.ndarray, " worst"], power: float
+) -> tuple[float, Float[np.ndarray, " worst"]]:
+    """With the derivative of its logarithm in each energy."""
+    largest = energies.max()
     if not 0 < largest < math.inf:
         return float(largest), np.zeros_like(energies)
     ratios = energies.astype(np.float64) / largest

@@ -31,6 +31,22 @@ class Comparison:
 
 
 @dataclasses.dataclass(frozen=True)
+class UnderAttack:
+    """The worst error energy that a fresh attack finds, before and after tuning. Each is a lower bound.
+
+    Attributes:
+        lost_track_before: Whether the starting filter fails under that attack, or its energy jumps somewhere as the
+            attack grows from nothing.
+        loses_track: The same for the tuned filter.
+    """
+
+    before: float
+    after: float
+    lost_track_before: bool
+    loses_track: bool
+
+
+@dataclasses.dataclass(frozen=True)
 class Tuned:
     """A tuned filter with the evidence for it. Print it for a report.
 
@@ -42,6 +58,9 @@ class Tuned:
         validation: Before and after, on draws that had no part in it.
         losses: The risk at each step.
         history: Each tuned value at each step, by name.
+        attack: Before and after, under an attack that had no part in the tuning. It is None on recordings, when
+            nothing in the scenario is bounded, and when the check was skipped.
+        chosen_step: The step whose values were kept. It is None if none beat the start, or a file does not say.
     """
 
     filter: Estimator
@@ -51,6 +70,8 @@ class Tuned:
     validation: Comparison
     losses: Float[np.ndarray, " steps"]
     history: dict[str, Float[np.ndarray, "steps ..."]]
+    attack: UnderAttack | None = None
+    chosen_step: int | None = None
 
     @property
     def validated(self) -> bool:
@@ -63,7 +84,16 @@ class Tuned:
         for name in ("training", "validation"):
             for when, p in vars(getattr(self, name)).items():
                 rows.append([name, when, str(p.n_draws), str(p.failed), f"{p.mean:.4g}", f"{p.worst:.4g}"])
+        if self.attack is not None:
+            rows += [
+                ["attack", when, "", "", "", f"{getattr(self.attack, when):.4g}"]
+                for when in ("before", "after")
+            ]
         lines += ["", *aligned(rows)]
+        if self.attack is not None and self.attack.loses_track:
+            lines += ["", "Under attack, the tuned filter LOSES TRACK."]
+        elif self.attack is not None and self.attack.after > self.attack.before:
+            lines += ["", "Under attack, the tuned filter is worse than the starting one."]
         if not self.validated:
             lines += ["", "The tuned filter FAILS on validation draws. Raise gamma, or tune with more draws."]
         elif self.validation.after.worst > self.validation.before.worst:
@@ -75,8 +105,15 @@ class Tuned:
 
     def save(self, path: PathLike) -> None:
         """Write the values and the evidence, for `load_tuned`. The plant is code, and is not saved."""
-        header = {"filter": type(self.filter).__name__, "names": list(self.values)}
-        evidence = {name: dataclasses.asdict(getattr(self, name)) for name in ("training", "validation")}
+        header = {
+            "filter": type(self.filter).__name__,
+            "names": list(self.values),
+            "chosen_step": self.chosen_step,
+        }
+        evidence: dict[str, Any] = {
+            name: dataclasses.asdict(getattr(self, name)) for name in ("training", "validation")
+        }
+        evidence["attack"] = self.attack and dataclasses.asdict(self.attack)
         arrays: dict[str, Any] = {"P0": self.P0, "losses": self.losses}
         for i, name in enumerate(self.values):
             arrays |= {f"value_{i}": self.values[name], f"history_{i}": self.history[name]}
@@ -106,4 +143,6 @@ def load_tuned(path: PathLike, filter: Estimator) -> Tuned:
         validation,
         arrays["losses"],
         {n: arrays[f"history_{i}"] for i, n in names},
+        UnderAttack(**header["attack"]) if header.get("attack") else None,
+        header.get("chosen_step"),
     )

@@ -1,0 +1,147 @@
+"""The training loop against an adversary: scout, descend, and stay until the adversary confirms the result."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .attacks import Attacks, Target, joined, rows
+from .edges import sized
+from .knobs import Knobs, Theta
+from .minimax import SHARPNESS, Minimax
+from .moves import Moves
+from .optimiser import Stepper
+from .scouting import MOST_ROUNDS, WORTHWHILE, candidates_around
+
+_WARM_UP = 12
+"""The times that the adversary faces the start, while its attacks grow to their full size."""
+_N_TYPICAL = 8
+_TYPICAL_SIZE = 0.5
+"""Of the runs that show how many steps the solver needs."""
+_N_CANDIDATES = 64
+_SCOUTING_DECADES = 1, 3
+_N_STRONG_PROBES = 2
+_N_RANDOM_PROBES = 6
+_SCOUTING_ASCENT = 4
+_MOST_RETREATS = 6
+_SHARE_BEFORE_SPARE = 0.25
+"""Of the steps. If the cliff is still within the scenario after these, the spare knobs move too."""
+_SHARE_BEFORE_PLATEAU = 0.6
+"""If it has not left the scenario by then, it is accepted."""
+_LEAST_CLEARANCE = 1.04
+_CONFIRMING = 40
+"""The steps of a new attack of that size, which the result must withstand."""
+_REPAIRING = 20
+"""The further steps if it does not."""
+_MOST_REPAIRS = 3
+
+
+class AttackDescent:
+    """`visited` has the θ of each step."""
+
+    def __init__(self, knobs: Knobs, target: Target, report: Callable[[str], None]) -> None:
+        self.knobs = knobs
+        moves = Moves(target.adversary)
+        self.game = Minimax(
+            target.with_room_for(sized(moves, moves.fresh(_N_TYPICAL, 0), _TYPICAL_SIZE)), moves
+        )
+        self.visited: list[Theta] = []
+        self._is_held = knobs.is_spare
+        self._report = report
+
+    def scout(self) -> None:
+        """Move by decades while that clearly pays. Near a cliff fixed attacks mislead, so it stays there."""
+        for _ in range(_WARM_UP):
+            self.game.face(self.game.target.theta)
+            self._report(self.standing)
+        for _ in range(MOST_ROUNDS):
+            if self.game.sees_cliff or not any(self._gains_within(decades) for decades in _SCOUTING_DECADES):
+                return
+
+    def _gains_within(self, decades: float) -> bool:
+        """Move to the candidate that the present attacks hurt least, if its own ascent confirms the gain."""
+        rival = self.game.copy()
+        candidate = self._best_candidate(decades)
+        for _ in range(_SCOUTING_ASCENT):
+            rival.face(candidate)
+        if rival.sees_cliff or not rival.worst < WORTHWHILE * self.game.worst:
+            return False
+        self.game = rival
+        self._report(self.standing)
+        return True
+
+    @property
+    def standing(self) -> str:
+        cliff = f", loses track at size {self.game.edges.nearest:.2f}" if self.game.sees_cliff else ""
+        return f"worst {self.game.worst:.4g}{cliff}"
+
+    def _best_candidate(self, decades: float) -> Theta:
+        target = self.game.target
+        thetas = candidates_around(self.knobs, target.theta, decades, _N_CANDIDATES, self.game.moves.random)
+        # The strongest attacks tend to be alike, and would let a candidate overshoot to the other side.
+        probes = joined(
+            rows(self.game.climbers, np.s_[:_N_STRONG_PROBES]), self.game.moves.fresh(_N_RANDOM_PROBES, 0)
+        )
+        count = len(probes.draw)
+        attacks = rows(probes, np.tile(np.arange(count), len(thetas)))
+        energies = target.scores(attacks, np.repeat(thetas, count, axis=0)).energy
+        return thetas[np.argmin(energies.reshape(len(thetas), -1).max(1))]
+
+    def descend(
+        self, optimiser: optax.GradientTransformation, steps: int, on_step: Callable[[Theta, float], None]
+    ) -> int:
+        """Return the chosen step."""
+        theta = self.game.target.theta
+        stepper = Stepper(optimiser, theta, self._energies_in_jax, SHARPNESS)
+        has_cleared = False
+        for step in range(steps):
+            theta = self._step(stepper, theta, on_step)
+            is_clear = self.game.edges.nearest >= 1
+            if step >= _SHARE_BEFORE_SPARE * steps:
+                has_cleared |= is_clear
+                self._is_held = self._is_held & is_clear
+            if step >= _SHARE_BEFORE_PLATEAU * steps and not has_cleared:
+                self.game.accept_plateau()
+        clearances = {}
+        while not self._is_confirmed(steps):
+            clearances[len(self.visited) - 1] = self.game.edges.nearest
+            if len(clearances) > _MOST_REPAIRS:
+                return max(clearances, key=clearances.__getitem__)
+            self._is_held = np.zeros_like(self._is_held)
+            for _ in range(min(_REPAIRING, steps)):
+                theta = self._step(stepper, theta, on_step)
+        return len(self.visited) - 1
+
+    def _step(self, stepper: Stepper, theta: Theta, on_step: Callable[[Theta, float], None]) -> Theta:
+        theta = self._retreat(theta)
+        self.game.face(theta)
+        self.visited.append(theta)
+        on_step(theta, self.game.worst)
+        gradient = np.where(self._is_held, 0, self.game.gradient())
+        return np.where(
+            self._is_held, theta, stepper.step(theta, self.game.worst, gradient, self.game.climbers)
+        )
+
+    def _retreat(self, theta: Theta) -> Theta:
+        """Shorten a step after which most runs fail, as they do when the filter no longer exists."""
+        previous = self.game.target.theta
+        had_run = np.isfinite(self.game.population.slopes.energy[self.game.population.is_climber]).sum()
+        for _ in range(_MOST_RETREATS):
+            if np.isfinite(self.game.target.at(theta).scores(self.game.climbers).energy).sum() >= had_run / 2:
+                return theta
+            theta = (theta + previous) / 2
+        return previous
+
+    def _is_confirmed(self, steps: int) -> bool:
+        report = lambda: self._report(f"confirming {self.standing}")
+        return self.game.withstands(_LEAST_CLEARANCE, min(_CONFIRMING, steps), report)
+
+    def _energies_in_jax(self, theta: Array, attacks: Attacks) -> Array:
+        target = self.game.target
+        filter, P0 = self.knobs.member(theta)
+        score = lambda draw, coordinates: target.adversary.score(
+            filter, P0, draw, coordinates, target.integrator
+        )
+        return jax.vmap(score)(*attacks).error_energy
