@@ -25,6 +25,7 @@ from .culprit import raise_if_failed, without_stops
 from .escalation import run_as_needed
 from .filter import AbstractSmoother, Estimator, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
+from .precision.check import warn_of_rounding
 from .recorded import after_preparing, intervals, run_intervals, state_before
 from .riccati import AbstractRiccatiFilter
 from .smoothing import smooth_estimate
@@ -141,6 +142,8 @@ def _checked_run(
     attempt = lambda integrator: run_estimator(estimator, record, first, limits, integrator, smoothing)
     result = run_as_needed(attempt, integrator, estimator, record, first)
     found = without_stops(result)
+    P0 = first.P if isinstance(first, FilterState) else first[1]
+    warn_of_rounding(estimator, found, P0, record.ys, record.us, integrator.rtol, stacklevel=3)
     return raise_if_failed(found, result, estimator) if throw else found
 
 

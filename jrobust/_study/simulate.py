@@ -15,6 +15,7 @@ from .._engine.filter import (
     check_estimator,
 )
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
+from .._engine.precision.check import warn_of_rounding
 from .._model.arguments import with_array_leaves
 from .._results import RESULTS, is_traced
 from .grid import Grid
@@ -38,6 +39,7 @@ def simulate(
     """
     check_pairing({"filter": filter}, scenario)
     simulation = _run(filter, scenario, as_key(key), options)
+    check_precision(filter, scenario, without_stops(simulation), options)
     if not throw:
         return without_stops(simulation)
     is_puzzling = not is_traced(simulation) and simulation.result == RESULTS.not_finite
@@ -53,6 +55,14 @@ def _run(filter: Estimator, scenario: Scenario, key: Array, options: Any) -> Sim
     filter, scenario = with_array_leaves((filter, scenario))
     attempt = functools.partial(_simulate, filter, scenario, key, scenario.grid())
     return run_as_needed(attempt, make_integrator(options), filter, scenario, key)
+
+
+def check_precision(
+    filter: Estimator, scenario: Scenario, simulation: Simulation, options: Any, stacklevel: int = 3
+) -> None:
+    filter, P0 = with_array_leaves((filter, scenario.P0))
+    rtol = make_integrator(options).rtol
+    warn_of_rounding(filter, simulation.estimate, P0, simulation.y, simulation.u, rtol, stacklevel)
 
 
 def check_pairing(filters: dict[str, Any], scenario: Any) -> None:
