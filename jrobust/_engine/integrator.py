@@ -26,8 +26,8 @@ class SolverOptions(TypedDict, total=False):
         max_steps: The most steps between two times of the record or the scenario: 65,536.
         solver: A Diffrax solver for one term, so no IMEX or symplectic method. Passing this or a controller
             leaves the fast path for `diffeqsolve`, which neither slides along a switch nor changes its method.
-        stepsize_controller: Any Diffrax controller but `StepTo`. By default a `PIDController` with the tolerances above,
-            or a constant step if the solver has no error estimate.
+        stepsize_controller: Any Diffrax controller but `StepTo`. By default a `PIDController` with the
+            tolerances above, or a constant step if the solver has no error estimate.
         dt0: The first step of such a solver. A constant step defaults to one per interval.
         layout: `"auto"`, or `"matrix"` to run on a CPU the code that accelerators run.
     """

@@ -67,7 +67,7 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
     dt = lax.stop_gradient(last - first)
     dt = jnp.where(dt > 0, dt, 1)
 
-    def rates(elapsed: Array, y: Joint, _: Any = None) -> Joint:
+    def rates(elapsed: Any, y: Joint, _: Any = None) -> Joint:
         if (
             integrator.jump_ts is not None
         ):  # Staying a hair inside keeps a jump at either end from leaking in.
@@ -86,9 +86,19 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
         implicit = lambda: linearly_implicit_step(rates, first, length, y0, units)
         tried = lax.cond(eqxi.unvmap_any(is_implicit), implicit, lambda: (y0, y0))
         y1, error = where(is_implicit, tried, explicit(jnp.where(is_implicit, first, last)))
+        y1 = y1._replace(P=_unsettled(y0.P, y1.P, cursor.progress.spent))
     for name, bounds in equation.bounds:
         y1 = y1._replace(**{name: _arrived(bounds, getattr(y0, name), getattr(y1, name), dt, last)})
     return y1, error
+
+
+def _unsettled(before: Array, after: Array, count: Array) -> Array:
+    """A `P` that has settled to the last bit is moved by one, up and down in turn.
+
+    Otherwise an unstable step would show no error, and only the derivatives would blow up.
+    """
+    nudge = jnp.finfo(after.dtype).eps * jnp.where(count % 2 < 1, 1, -1)
+    return jnp.where(after == before, after * (1 + nudge), after)
 
 
 def _arrived(bounds: StateBounds, before: Array, after: Array, dt: Array, elapsed: Array) -> Array:

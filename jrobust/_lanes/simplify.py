@@ -4,7 +4,7 @@ Every rewrite here gives the same bits as the operation, for every input, with o
 constant zero is dropped, although `0 * inf` is NaN. That is what removes the zeros of a Jacobian.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -138,7 +138,7 @@ _RULES: dict[str, Callable[..., Node | None]] = {
 }  # fmt: skip
 
 
-def bounds_of(op: str, args: tuple[Node, ...], dtype: np.dtype) -> tuple[int, int] | None:
+def bounds_of(op: str, args: Sequence[Node], dtype: np.dtype) -> tuple[int, int] | None:
     """The range of an integer result, or None if it may be anything, as after an overflow."""
     limits = np.iinfo(dtype)
     whole = int(limits.min), int(limits.max)
