@@ -14,7 +14,7 @@ from .._study.randomness import as_key
 from .._study.scenario import Scenario
 from .holdout import split
 from .knobs import N_SCALE, Choice, Knobs, every_knob, has_N
-from .optimiser import default_optimiser
+from .optimiser import check_optimiser, default_optimiser
 from .recorded import Recording
 from .risk import Risk
 from .stages import stages
@@ -58,8 +58,9 @@ def tune(
         key: A JAX random key.
         risk: What to lower on random draws. `"max"` is a smooth maximum over the 64 hardest draws seen so far.
             `"cvar"` is the mean of the worst 5% of fresh draws, and `"mean"` that of them all.
-        optimiser: Any Optax optimiser; by default Adam with a decaying step. It sees the logarithms of the
-            risk and of positive parameters.
+        optimiser: An Optax optimiser; by default Adam with a decaying step. It sees the logarithms of positive
+            parameters, and that of the risk over 10⁻⁹ of its first value. Those that need more than a gradient,
+            a value and `value_fn` are refused: Sophia, opaque SAM, and those that take each example's gradient.
         steps: The number of steps: 50, or 120 with `attack`, which adds some if the result is too near a cliff.
         n_draws: The draws at each step.
         n_validation: The further draws on which the result is judged.
@@ -89,6 +90,7 @@ def tune(
     else:
         knobs = Knobs(filter, P0, over)
     optimiser = optimiser or default_optimiser(steps, attack)
+    check_optimiser(optimiser, knobs.size)
 
     with stages(progress, "Compiling, then scouting", steps) as bar:
         run = TuningRun(filter, knobs, data, key, risk, n_draws, options, bar)
