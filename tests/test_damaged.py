@@ -73,3 +73,45 @@ def test_a_changed_byte_is_refused_or_harmless(tmp_path):
             np.testing.assert_array_equal(jrobust.load_study(path)["fine"].error_energy, expected)
         except ValueError as error:
             assert "harmed.npz" in str(error)
+
+
+def saved_tuning(folder, value, name="gamma", **changes):
+    """The saved tuning, as if it had been of an H∞ filter's `name`."""
+    as_hinf = {
+        "filter": lambda _: "ExtendedHInfFilter",
+        "names": lambda _: [name],
+        "value_0": lambda _: value,
+    }
+    path = changed(folder, "tuning-1.npz", **as_hinf | changes)
+    return jrobust.load_tuned(path, jrobust.ExtendedHInfFilter(PLANT, 1, 1, gamma=5))
+
+
+@pytest.mark.parametrize(
+    ("value", "name", "changes", "damage"),
+    [
+        (-2.0, "gamma", {}, "`gamma` must be positive"),
+        (np.nan, "gamma", {}, "`gamma` must be positive"),
+        (0.0, "R", {}, "`R` must be positive definite"),
+        (-1.0, "Q", {}, "`Q` must be positive semidefinite"),
+        (np.inf, "Q", {}, "`Q` must be finite"),
+        ("two", "gamma", {}, "'value_0' holds"),
+        ([1.0, 2.0], "gamma", {}, "no `gamma` of shape"),
+        (2.0, "gamma", {"P0": np.negative}, "`P0` must be positive"),
+        (2.0, "gamma", {"history_0": shortened}, "'history_0' has shape"),
+        (2.0, "gamma", {"names": lambda _: 3}, "'names'"),
+        (2.0, "gamma", {"training": lambda _: []}, "'training' lacks"),
+        (
+            2.0,
+            "gamma",
+            {"validation": lambda v: v | {"after": v["after"] | {"worst": "x"}}},
+            "'validation' holds",
+        ),
+    ],
+)
+def test_damaged_tuned_values(tmp_path, value, name, changes, damage):
+    with pytest.raises(ValueError, match=f"harmed.npz.*damaged.*{damage}"):
+        saved_tuning(tmp_path, value, name, **changes)
+
+
+def test_an_infinite_gamma_is_no_damage(tmp_path):
+    assert saved_tuning(tmp_path, np.inf).filter.gamma == np.inf

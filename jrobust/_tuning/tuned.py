@@ -1,17 +1,19 @@
 """The outcome of tuning, and its saved form."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine.filter import Estimator, check_estimator
-from .._model.arguments import Weight, as_array
-from .._storage.archive import read_archive, write_archive
+from .._engine.filter import SCALES, Estimator, check_estimator
+from .._model.arguments import Weight, as_array, as_weight
+from .._storage.archive import Parts, read_archive, write_archive
 from .._storage.atomic import PathLike
 from .._study.summary import aligned
-from .knobs import with_values
+from .knobs import N_SCALE, with_values
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,21 +130,48 @@ def load_tuned(path: PathLike, filter: Estimator) -> Tuned:
         raise ValueError(
             f"{path} holds a tuned {header['filter']}, but `filter` is a {type(filter).__name__}."
         )
-    names = list(enumerate(header["names"]))
-    values = {name: as_array(arrays[f"value_{i}"], name, finite=False) for i, name in names}
-    P0, filter = with_values(as_array(arrays["P0"], "P0"), filter, values)
-    training, validation = (
-        Comparison(**{when: Performance(**numbers) for when, numbers in header[name].items()})
-        for name in ("training", "validation")
-    )
-    return Tuned(
-        filter,
-        P0,
-        values,
-        training,
-        validation,
-        arrays["losses"],
-        {n: arrays[f"history_{i}"] for i, n in names},
-        UnderAttack(**header["attack"]) if header.get("attack") else None,
-        header.get("chosen_step"),
-    )
+    names = list(enumerate(header.names("names")))
+    values = {name: _value_from(arrays, f"value_{i}", name) for i, name in names}
+    P0 = _value_from(arrays, "P0", "P0")
+    try:
+        P0, filter = with_values(P0, filter, values)
+    except ValueError as error:
+        raise ValueError(f"{path} does not suit `filter`, or is damaged. {error}") from None
+    losses = arrays.array("losses", "f", (None,))
+    # With no steps, the history holds the start.
+    rows = max(1, len(losses))
+    history = {name: arrays.array(f"history_{i}", "f", (rows, *values[name].shape)) for i, name in names}
+    training, validation = (_record_from(header, name, Comparison) for name in ("training", "validation"))
+    attack = _record_from(header, "attack", UnderAttack) if header.get("attack") else None
+    chosen_step = header.get("chosen_step")
+    header.require(chosen_step is None or chosen_step in range(rows), "'chosen_step' is not one of its steps")
+    return Tuned(filter, P0, values, training, validation, losses, history, attack, chosen_step)
+
+
+def _value_from(arrays: Parts, entry: str, name: str) -> Array:
+    """A saved value, checked as the filter's constructor would check it."""
+    value = arrays.array(entry, "fiu")
+    if name in (*SCALES, "clip", N_SCALE):
+        arrays.require((value > 0).all(), f"`{name}` must be positive, but it is {value}")
+    try:
+        if name in ("Q", "R", "P0"):
+            as_weight(value, name, None, definite=name == "R")
+        return as_array(value, name, finite=name not in ("gamma", "clip"))
+    except ValueError as error:
+        raise arrays.damaged(str(error).split(". ")[0].rstrip(".")) from None
+
+
+def _record_from(header: Parts, name: str, kind: type[T]) -> T:
+    """One of the dataclasses above, all of whose numbers are counts, energies or switches."""
+
+    def read(entry: Any, kind: Any) -> Any:
+        if not dataclasses.is_dataclass(kind):
+            is_number = isinstance(entry, int | float if kind is float else int)
+            header.require(is_number and not entry < 0, f"{name!r} holds {entry!r:.40}")
+            return entry
+        fields = {field.name: field.type for field in dataclasses.fields(kind)}
+        is_whole = isinstance(entry, dict) and fields.keys() <= entry.keys()
+        header.require(is_whole, f"{name!r} lacks one of {', '.join(fields)}")
+        return kind(**{field: read(entry[field], fields[field]) for field in fields})  # pyright: ignore[reportCallIssue]
+
+    return read(header[name], kind)
