@@ -68,7 +68,7 @@ class Adversary(eqx.Module):
         }
         if params:
             fields["params"] = self.scenario.drawn_params | params
-        return self.scenario.replace(**fields)
+        return self.scenario._as_made().replace(**fields)
 
     def score(
         self, filter: Estimator, P0: Weight, draw: Array, coordinates: Coordinates, integrator: Integrator
