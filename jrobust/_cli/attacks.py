@@ -12,6 +12,7 @@ from .._results import RESULT_NAMES, code_of
 from .._study.scenario import Scenario
 from .._study.study import Study
 from .._study.summary import aligned
+from .parser import solver_options
 
 if TYPE_CHECKING:
     from .._tuning.worst_case import WorstCase
@@ -32,7 +33,7 @@ def attack_each(
 
     key = jax.random.key(arguments.seed)
     return {
-        name: worst_case(each, scenario, key=key, progress=not arguments.quiet)
+        name: worst_case(each, scenario, key=key, progress=not arguments.quiet, **solver_options(arguments))
         for name, each in filters.items()
     }
 

@@ -19,7 +19,7 @@ from .._study.monte_carlo import monte_carlo
 from . import attacks
 from .model_file import Model, load_model
 from .outputs import check_outputs, save_plot
-from .parser import LOG_OPTIONS, PROBLEMS
+from .parser import LOG_OPTIONS, PROBLEMS, solver_options
 
 
 def study(arguments: argparse.Namespace) -> int:
@@ -35,6 +35,7 @@ def study(arguments: argparse.Namespace) -> int:
         key=jax.random.key(arguments.seed),
         checkpoint=arguments.checkpoint,
         progress=not arguments.quiet,
+        **solver_options(arguments),
     )
     found = attacks.attack_each(filters, model.scenario, arguments) if arguments.attack else {}
     if jax.process_index():
@@ -54,7 +55,7 @@ def _default_filters(arguments: argparse.Namespace, model: Model) -> list[str]:
     """All, unless a checkpoint dates from before a built-in problem gained its last ones."""
     names = list(model.filters)
     if model.source in PROBLEMS and arguments.checkpoint and Path(arguments.checkpoint).is_file():
-        saved = list(read_archive(arguments.checkpoint, "study")[0]["filters"])
+        saved = list(read_archive(arguments.checkpoint, "study")[0].names("filters"))
         if saved == names[: len(saved)] != names:
             warnings.warn(
                 f"The checkpoint has no {', '.join(names[len(saved) :])}, which is left out.", stacklevel=1
@@ -92,6 +93,7 @@ def tune(arguments: argparse.Namespace) -> int:
         attack=arguments.attack,
         check_attack=not arguments.no_check_attack,
         progress=not arguments.quiet,
+        **solver_options(arguments),
     )
     if jax.process_index() == 0:
         print(tuned)
@@ -116,7 +118,7 @@ def filter(arguments: argparse.Namespace) -> int:
         chosen, P0 = tuned.filter, tuned.values.get("P0")
     log, record, truth = _read(arguments.log, arguments, chosen.plant)
     found = (smooth if arguments.smooth else estimate)(
-        chosen, record, gate=arguments.gate, **_start(arguments, model, P0)
+        chosen, record, gate=arguments.gate, **_start(arguments, model, P0), **solver_options(arguments)
     )
     if arguments.out:
         write_estimate(arguments.out, found, chosen.plant, log=log)

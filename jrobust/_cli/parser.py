@@ -44,6 +44,7 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("--float32", action="store_true", help="compute in float32, not float64")
         sub.add_argument("--no-cache", action="store_true", help="do not keep or reuse compiled programs")
         sub.add_argument("--traceback", action="store_true", help="show where an error came from")
+        _add_solver_options(sub)
         return sub
 
     study = command("study", "Compare filters over many draws of the uncertainty.")
@@ -95,6 +96,23 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("--filter", metavar="NAME", help="which of the model's filters (its first)")
         _add_log_options(sub)
     return parser
+
+
+def _add_solver_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("integration")
+    group.add_argument("--rtol", type=float, help="the relative error allowed in a step")
+    group.add_argument("--atol", type=float, help="an absolute error that any state may have as well")
+    group.add_argument("--max-steps", type=int, metavar="N", help="the most steps between two times")
+    group.add_argument("--max-step", type=float, metavar="TIME", help="the longest step")
+    group.add_argument(
+        "--jump-ts", type=float, nargs="+", action="extend", metavar="TIME", help="when the model switches"
+    )
+
+
+def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given, so that each function keeps its own defaults."""
+    names = ("rtol", "atol", "max_steps", "max_step", "jump_ts")
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def _add_log_options(parser: argparse.ArgumentParser) -> None:
