@@ -27,7 +27,7 @@ class Watch:
         if self._wait:
             return
         count, x = self._count, np.asarray(after.x)
-        self._wait = 1 if count <= len(x) + 2 else min(count // 2, _LONGEST_WAIT)
+        self._wait = 1 if count <= len(x) + 2 else min(count, _LONGEST_WAIT)
         self._count += self._wait
         self._origin = x if self._origin is None else self._origin
         Ps, rtol = np.array([before.P, after.P], x.dtype), float(np.asarray(self._rtol))
