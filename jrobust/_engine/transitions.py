@@ -14,6 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from .._lanes.primitive import call
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
 from .._results import RESULTS
 from .filter import AbstractFilter, Measurement, Rates
@@ -167,5 +168,8 @@ def crossings(
     index = jnp.minimum(jnp.arange(-(-count // block) * block), count - 1).reshape(-1, block)
     unsampled = _Unsampled(rows.t0, rows.t1, rows.u0, rows.u1, rows.y0, rows.y1, rows.spacing)
     items = unsampled, xs[:-1], Ps[:-1], sigmas[:-1], sigmas[1:]
-    blocks = lax.map(lambda i: jax.vmap(cross)(*jax.tree.map(lambda a: a[i], items)), index)
+    # As one native function, the scaling around each run leaves XLA nothing to compile.
+    native = lambda *item: call(lambda _, *item: cross(*item), *item, layout="native if possible")
+    one = native if integrator.layout == "native" else cross
+    blocks = lax.map(lambda i: jax.vmap(one)(*jax.tree.map(lambda a: a[i], items)), index)
     return jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:])[:count], blocks)
