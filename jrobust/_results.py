@@ -48,7 +48,7 @@ class RESULTS(eqx.Enumeration):
     )
     unstable_system = (
         "The system has a pole on or to the right of the imaginary axis. Stabilise it, or remove that mode. "
-        "If it is only very lightly damped, use float64."
+        "A mode that is damped by less than the rounding counts as undamped."
     )
     singular_weight = (
         "The weight R (for a linear plant, D D') is singular. Give every measurement some noise of its own."
@@ -67,7 +67,7 @@ class RESULTS(eqx.Enumeration):
     )
     negative_variance = (
         "A variance in P became negative. If the filter is your own, make its W positive semidefinite. Otherwise "
-        "rounding has swamped P: lower P0, or enable float64."
+        "rounding has swamped P: lower P0 or `rtol`."
     )
     dtmin_reached = (
         "The step controller needed a step below its `dtmin`. Lower `dtmin`, or drop `stepsize_controller=`."
@@ -76,6 +76,7 @@ class RESULTS(eqx.Enumeration):
 
 # Saved studies store names, so the order of the members is free to change.
 RESULT_NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)  # pyright: ignore[reportAttributeAccessIssue]
+_HELPED_BY_PRECISION = ("inaccurate_solution", "negative_variance", "unstable_system")
 
 
 def code_of(result: RESULTS) -> Int[Array, "..."]:
@@ -132,7 +133,7 @@ def raise_on_failure(
     if not code_of(result):
         return value
     message = f"{RESULTS[result].partition('. ')[0]}. {detail}" if detail else RESULTS[result]
-    if result == RESULTS.inaccurate_solution and not jax.config.read("jax_enable_x64"):
+    if RESULT_NAMES[int(code_of(result))] in _HELPED_BY_PRECISION and not jax.config.read("jax_enable_x64"):
         message = f"{message} Or use float64."
     if hasattr(source, "advice") and not is_traced(source):
         message = f"{message} {source.advice(result)}".strip()

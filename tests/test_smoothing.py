@@ -53,10 +53,7 @@ def test_the_first_velocity_after_a_vague_start(x64, P0):
 @pytest.mark.parametrize("name", PLANTS)
 @pytest.mark.parametrize("kind", [Samples, Signal])
 @pytest.mark.parametrize("x64", [False, True])
-def test_without_process_noise_it_is_the_least_squares_fit(request, x64, kind, name):
-    if not x64 and name == "the same poles apart":
-        reason = "The forward run takes a variance that underflows for a negative one."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=jrobust.EstimationError))
+def test_without_process_noise_it_is_the_least_squares_fit(x64, kind, name):
     A, C = PLANTS[name]
     # Past this the saddle's forward filter ends in a negative variance, which the run refuses.
     vague = 1e3 if not x64 else 1e4 if name == "a saddle" else 1e7

@@ -19,6 +19,7 @@ from . import adaptive, chosen_solver
 from .diagnosis import diagnose
 from .filter import AbstractFilter, Innovation
 from .integrator import Integrator
+from .roots import least_variance
 from .solution import Stop
 from .stepping import n_unknowns
 from .stiffness import MOST_UNKNOWNS
@@ -156,6 +157,7 @@ def _kept_positive(progress: Progress, before: Joint) -> Progress:
     """Where a variance touches zero, the error of a step may leave it just below. Any more than that is a failure."""
     P, variances = unpack(progress.y.P), diagonal(progress.y.P)
     is_negative = (variances < -_SLIP * diagonal(before.P)) & (variances < -(_SLIP**2) * variances.sum())
+    is_negative &= variances < -least_variance(P)
     # In float32, rounding alone can make an ill-conditioned P indefinite.
     is_double = P.dtype == jnp.float64
     P = jnp.where(np.eye(len(P), dtype=bool) & (P < 0), 0, P) if is_double else restore_positivity(P)

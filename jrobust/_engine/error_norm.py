@@ -1,7 +1,9 @@
 """The size of a step's error. Each entry is judged in its own units, so that these do not matter."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .integrator import Integrator
 from .symmetric import diagonal, pack, weighted_squares
@@ -21,6 +23,7 @@ _JUMP_TIMING = 1e-2
 _UNRESOLVED = 1e-2
 # Errors of integrals do not feed back, and in short steps Merson's estimate overstates them.
 _LENIENCY = 1e-4
+_SHARED_FLOOR = 1e-3
 
 
 def _least(dtype: jnp.dtype) -> float:
@@ -28,57 +31,75 @@ def _least(dtype: jnp.dtype) -> float:
     return 1e-120 if dtype == jnp.float64 else 1e-32
 
 
-def squared_error(
-    y0: Joint,
-    y1: Joint,
-    error: Joint,
-    dt: Array,
-    elapsed: Array,
-    span: Array,
-    is_stalling: Array,
-    floors: Floors,
-    integrator: Integrator,
-) -> Float[Array, ""]:
+class Trial(NamedTuple):
+    """A step that is to be judged. It starts `elapsed` into an interval of the length `span`."""
+
+    y0: Joint
+    y1: Joint
+    error: Joint
+    dt: Float[Array, ""]
+    elapsed: Float[Array, ""]
+    span: Float[Array, ""]
+    is_stalling: Bool[Array, ""]
+
+
+def squared_error(trial: Trial, floors: Floors, integrator: Integrator) -> Float[Array, ""]:
     """At most 1 for a step that meets the tolerances. NaN if the step is not finite."""
-    rtol, eps, least = integrator.rtol, jnp.finfo(dt.dtype).eps, _least(dt.dtype)
-    # What starts from zero as a high power of time has the same relative error in every first step, however short.
-    excuse = jnp.where(dt <= eps**0.75 * span, 1 / least, 0)
-    unless_born = lambda before, size: size + jnp.where(before == 0, excuse, least)
+    y0, y1, error = trial.y0, trial.y1, trial.error
+    eps, rtol = jnp.finfo(trial.dt.dtype).eps, integrator.rtol
 
     # P[i, j] is judged against √(P[i, i] P[j, j]).
     variances = larger(jnp.abs(diagonal(y0.P)), jnp.abs(diagonal(y1.P)))
-    weights = 1 / unless_born(diagonal(y0.P), variances + least)
+    weights = 1 / _nonzero(variances, diagonal(y0.P), trial, integrator)
     total = weighted_squares(error.P, weights) / len(weights)
 
-    in_deviations = (
-        jnp.where(variances > 0, y0.x[: len(weights)] ** 2 * weights, 0).sum()
-        if len(y0.x) >= len(weights)
-        else 0
-    )
+    in_deviations = jnp.where(variances > 0, _fitted(y0.x, len(weights)) ** 2 * weights, 0).sum()
     noise = smaller(_NEGLIGIBLE**2 + (_ROUNDING_GAIN * eps / rtol) ** 2 * in_deviations, 1)
-    for before, after, slip, jump in (
-        (y0.x, y1.x, error.x, floors.x),
-        (y0.truth, y1.truth, error.truth, floors.truth),
-    ):
-        own = jnp.pad(variances[: len(before)], (0, max(len(before) - len(variances), 0)))
-        squares = larger(before**2, after**2)
-        squares += smaller(own, _STEPS_AHEAD**2 * (after - before) ** 2) + noise * own
-        if jump is not None:
-            squares += (_JUMP_TIMING * (elapsed + dt) * jump) ** 2
-        if floors.shares_units:
-            squares += 1e-3 * eps / rtol * squares.sum()
-        if integrator.atol is not None:
-            squares += (integrator.atol / rtol) ** 2
-        is_noise = (own == 0) & (slip**2 > (_UNRESOLVED * (after - before)) ** 2)
-        is_noise &= is_stalling & (squares < (_ROUNDING_GAIN * eps) ** 2 * squares.sum())
-        total += jnp.sum(jnp.where(is_noise, 0, slip) ** 2 / unless_born(before, squares + least)) / max(
-            len(slip), 1
-        )
+    total += sum(_of_states(name, trial, variances, noise, floors, integrator) for name in ("x", "truth"))
 
-    sizes = unless_born(y0.integrals, jnp.abs(y1.integrals) + dt * floors.integrands + least)
+    sizes = _nonzero(jnp.abs(y1.integrals) + trial.dt * floors.integrands, y0.integrals, trial, integrator)
     total += (1 if integrator.steps_freely else _LENIENCY) * jnp.sum((error.integrals / sizes) ** 2)
     total += _LENIENCY * error.gain**2 / (1 + (y1.gain - y0.gain) ** 2)
     return total * rtol**-2
+
+
+def _of_states(
+    name: str, trial: Trial, variances: Array, noise: Array, floors: Floors, integrator: Integrator
+) -> Float[Array, ""]:
+    """The mean squared relative error of a field. A share `noise` of each variance is as good as zero."""
+    before, after, slip = (getattr(y, name) for y in (trial.y0, trial.y1, trial.error))
+    eps, change = jnp.finfo(trial.dt.dtype).eps, after - before
+    variances = _fitted(variances, len(before))
+    squares = (
+        larger(before**2, after**2) + smaller(variances, _STEPS_AHEAD**2 * change**2) + noise * variances
+    )
+    if (jump := getattr(floors, name)) is not None:
+        squares += (_JUMP_TIMING * (trial.elapsed + trial.dt) * jump) ** 2
+    if floors.shares_units:
+        squares += _SHARED_FLOOR * eps / integrator.rtol * squares.sum()
+    if integrator.atol is not None:
+        squares += (integrator.atol / integrator.rtol) ** 2
+    if integrator.is_final:
+        vanishes = (variances == 0) & (squares < (_ROUNDING_GAIN * eps) ** 2 * squares.sum())
+        slip = jnp.where(trial.is_stalling & vanishes & (slip**2 > (_UNRESOLVED * change) ** 2), 0, slip)
+    return jnp.sum(slip**2 / _nonzero(squares, before, trial, integrator)) / max(len(slip), 1)
+
+
+def _nonzero(sizes: Array, before: Array, trial: Trial, integrator: Integrator) -> Array:
+    """What starts from zero as a high power of time has the same relative error in any first step, however short.
+
+    So it is excused from a step that is next to nothing.
+    """
+    least = _least(sizes.dtype)
+    if not integrator.is_final:
+        return sizes + least
+    is_instant = trial.dt <= jnp.finfo(sizes.dtype).eps ** 0.75 * trial.span
+    return sizes + jnp.where(is_instant & (before == 0), 1 / least, least)
+
+
+def _fitted(vector: Array, length: int) -> Array:
+    """Cut, or continued with zeros. An augmented filter has more states than the plant, and others have fewer."""
+    return jnp.pad(vector[:length], (0, max(length - len(vector), 0)))
 
 
 def natural_units(y: Joint) -> Joint:

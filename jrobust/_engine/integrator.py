@@ -68,6 +68,11 @@ class Integrator(eqx.Module):
     diagnoses: bool = eqx.field(static=True, default=True)
     """Whether to find the cause and time of a failure. Without it, only that the run failed is known."""
 
+    @property
+    def is_final(self) -> bool:
+        """Whether a failure would stand. Otherwise the run is repeated, and may leave rare cases to the repeat."""
+        return self.diagnoses or self.patience is None
+
 
 def absolute_tolerance(atol: Float[Array, ""] | None) -> Float[Array, ""]:
     """For Diffrax's controllers, which cannot do without one."""

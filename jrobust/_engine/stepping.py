@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.state_bounds import StateBounds
 from .._results import RESULTS
-from .error_norm import natural_units, squared_error
+from .error_norm import Trial, natural_units, squared_error
 from .extrapolation import linearly_implicit_step
 from .integrator import Integrator
 from .stiffness import MOST_UNKNOWNS, next_regime
@@ -148,10 +148,8 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     span = lax.stop_gradient(equation.span)
     eps = jnp.finfo(span.dtype).eps
     dt, before = (end - cursor.fraction) * span, cursor.fraction * span
-    is_stalling = progress.spent > _STEPS_OF_A_STALL
-    size = lax.stop_gradient(
-        squared_error(y0, y1, error, dt, before, span, is_stalling, equation.floors, integrator)
-    )
+    trial = Trial(y0, y1, error, dt, before, span, is_stalling=progress.spent > _STEPS_OF_A_STALL)
+    size = lax.stop_gradient(squared_error(trial, equation.floors, integrator))
 
     magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(diagonal(y.P)).sum() + jnp.abs(y.truth).sum()
     is_finite, shortest = (size == size) & (magnitude(y1) < jnp.inf), _RESOLUTION * eps * before

@@ -73,6 +73,22 @@ def _rank(a: Node) -> Node:
     return (bits < 0).select(bits ^ np.iinfo(bits.dtype).max, bits)
 
 
+def _before_canonical(a: Node) -> Node | None:
+    """The `x` of which JAX made `a` for sorting, by turning −0 into +0 and every NaN into the positive one."""
+    if a.op != "select" or a.args[2].op != "select":
+        return None
+    x = a.args[2].args[2]
+    return x if a is x.apply("ne", x).select(np.nan, x.apply("eq", 0).select(0.0, x)) else None
+
+
+def _sorts_before(a: Node, b: Node) -> Node:
+    """Every look-up in a table comes through here, and for those a plain comparison does."""
+    x, y = (_before_canonical(node) if node.dtype.kind == "f" else None for node in (a, b))
+    if x is None or y is None:
+        return _rank(a) < _rank(b)
+    return x.apply("eq", x) & ~(y <= x)
+
+
 def _select_n(which: Node, *cases: Node) -> Node:
     if which.dtype == BOOL:
         return which.select(cases[-1], cases[0])
@@ -113,8 +129,8 @@ SCALAR_RULES: dict[str, Callable[..., Node]] = {
     "gt": lambda a, b: a > b,
     "ge": lambda a, b: a >= b,
     "eq_to": lambda a, b: _rank(a).apply("eq", _rank(b)),
-    "lt_to": lambda a, b: _rank(a) < _rank(b),
-    "le_to": lambda a, b: _rank(a) <= _rank(b),
+    "lt_to": _sorts_before,
+    "le_to": lambda a, b: ~_sorts_before(b, a),
     "sign": _sign,
     "square": lambda a: a * a,
     "integer_pow": _integer_pow,

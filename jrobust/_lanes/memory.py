@@ -61,7 +61,21 @@ class Memory:
         entry = f"getelementptr [{width} x {kind}], ptr {base}, {index_type} {index}"
         return put(f"{entry}, {lanes} %offsets" if index_varies else entry), index_varies
 
+    def _looked_up(self, storage: Storage, index: str) -> str:
+        """An entry of a shared table for each lane. Plain loads are quicker than a processor's own gather."""
+        put, kind, base = self.code.put, element(storage.like.dtype), self._base(storage)
+        whole, result = vector(kind, self.width), "poison"
+        for lane in range(self.width):
+            position = put(f"extractelement {vector(element(INDEX), self.width)} {index}, i32 {lane}")
+            address = put(f"getelementptr {kind}, ptr {base}, i64 {put(f'zext i32 {position} to i64')}")
+            result = put(
+                f"insertelement {whole} {result}, {kind} {put(f'load {kind}, ptr {address}')}, i32 {lane}"
+            )
+        return result
+
     def load(self, storage: Storage, index: str, index_varies: bool = False) -> str:
+        if index_varies and not storage.varies and storage.like.dtype != BOOL:
+            return self._looked_up(storage, index)
         dtype, width = _in_memory(storage.like.dtype), self.width if index_varies else self.width_of(storage)
         kind, (address, is_scattered) = (
             vector(element(dtype), width),
