@@ -72,3 +72,10 @@ def test_nested_batches_and_second_derivatives():
 
     laid_out = lambda x, M: call(lambda _, *args: plain(*args), x, M)
     np.testing.assert_allclose(transformed(laid_out), transformed(plain), atol=1e-10)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_search_in_a_table_orders_zeros_and_nan_as_jax_does(side):
+    table = np.array([-np.inf, -1, -0.0, 0.0, 0.0, 2, np.inf, np.nan, -np.nan])
+    found = jax.vmap(lambda x: call(lambda _, *args: jnp.searchsorted(*args, side), table, x))(table[::-1])
+    np.testing.assert_array_equal(found, np.searchsorted(table, table[::-1], side))

@@ -28,7 +28,7 @@ def without_stops(tree: T) -> T:
 
 def raise_if_failed(value: T, estimate: Estimate, filter: Any, true_plant: AbstractPlant | None = None) -> T:
     """As `raise_on_failure`, with the culprit if there is one. `estimate` still has its stop."""
-    stop, detail = estimate.stop, ""
+    stop, detail = estimate._stop, ""
     if stop is not None and not is_traced(estimate, filter) and estimate.result == RESULTS.not_finite:
         detail = next(_findings(jax.device_get(stop), filter, true_plant), "")
     return raise_on_failure(value, estimate.result, estimate.t_fail, filter, detail)

@@ -132,7 +132,7 @@ def run_intervals(
     if gate is None:
         reports.pop("rejected", None)
     return Estimate(
-        ts=rows.t1, result=outcome.result, t_fail=t_fail, state=final, stop=outcome.stop, **reports
+        ts=rows.t1, result=outcome.result, t_fail=t_fail, state=final, _stop=outcome.stop, **reports
     )
 
 

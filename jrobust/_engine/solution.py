@@ -76,7 +76,7 @@ class Estimate(eqx.Module):
     state: FilterState | None = None
     forward: "Estimate | None" = None
     backward: "Estimate | None" = None
-    stop: Stop | None = eqx.field(default=None, repr=False)
+    _stop: Stop | None = eqx.field(default=None, repr=False)
 
     def innovation_scores(self) -> tuple[Float[Array, " T"], Float[Array, " T"], Int[Array, " T"]]:
         """For each sample used: `e' S⁻¹ e`, its log-likelihood, and its number of channels. Zero elsewhere."""

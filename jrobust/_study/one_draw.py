@@ -133,7 +133,7 @@ def as_simulation(outcome: Outcome, draw: Draw, grid: Grid) -> Simulation:
     estimate = Estimate(ts=jnp.asarray(grid.t1), result=outcome.result, t_fail=outcome.t_fail, **rows)
     simulation = _saved_rows(truth, estimate, _score(outcome).error_energy, draw, grid)
     return dataclasses.replace(
-        simulation, estimate=dataclasses.replace(simulation.estimate, stop=outcome.stop)
+        simulation, estimate=dataclasses.replace(simulation.estimate, _stop=outcome.stop)
     )
 
 
