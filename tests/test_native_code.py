@@ -1,6 +1,8 @@
 """The machine code itself: for other processors, shared, cached, bounded in memory, and interruptible."""
 
+import ctypes
 import logging
+import mmap
 import signal
 import subprocess
 import sys
@@ -172,3 +174,15 @@ def test_a_study_is_one_native_call():
     scenario, filters = problem.scenario.replace(t1=1), {"sdre": problem.filters["sdre"]}
     study = lambda key: jrobust.monte_carlo(filters, scenario, n_draws=8, key=key)["sdre"].error_energy
     assert jax.jit(study).lower(jax.random.key(0)).as_text().count("@jrobust_run") == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it relies on where Linux places a mapping")
+def test_code_loads_into_an_address_space_with_a_small_hole_far_from_the_rest():
+    text = "define double @run(double %x) nounwind { %y = fmul double %x, 3.5  ret double %y }"
+    code, kept = machine.object_code(text, machine.host()), []
+    for _ in range(4):
+        pages = [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(600)]
+        kept += [pages, mmap.mmap(-1, 5 << 30, flags=mmap.MAP_PRIVATE, prot=0)]
+        pages.pop(-5).close()
+        kept.append(loaded := machine.Loaded(code, "run"))
+        assert ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(loaded.address)(2) == 7

@@ -68,6 +68,25 @@ def test_a_rising_push_breaks_away():
     close(predicted(plant, [0], [0, 0.9, 3])[:, 0], [0, 0, 2], atol=1e-6)
 
 
+def test_an_end_stop_that_is_never_touched_changes_nothing():
+    plant = jrobust.Plant(
+        lambda t, x, u, p: jnp.cos(20 * t) + jnp.where(x > 10, -1e8 * (x - 10), 0), position, 1
+    )
+    close(predicted(plant, [0], np.arange(6), P0=1e-4)[:, 0], np.sin(20 * np.arange(6)) / 20, atol=1e-7)
+
+
+def test_a_thermostat_arrives_on_time_in_float32():
+    with jax.enable_x64(False):
+        plant = jrobust.Plant(lambda t, x, u, p: jnp.where(x < 293.15, 0.5, -0.5), position, 1)
+        close(predicted(plant, [292.25], np.arange(4))[:, 0], [292.25, 292.75, 293.15, 293.15], rtol=2e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_block_keeps_up_with_a_moving_belt_and_that_is_no_branch_on_time():
+    plant = jrobust.Plant(lambda t, x, u, p: -2 * jnp.sign(x - jnp.sin(t)), position, 1)
+    close(predicted(plant, [1], [0, 2, 3])[1:, 0], np.sin([2, 3]), atol=1e-6)
+
+
 def test_two_coupled_joints_stick_in_turn():
     mass = np.array([[1, 0.9], [0.9, 1]])
     f = lambda t, x, u, p: jnp.linalg.solve(mass, np.array([0.2, 0]) - np.array([3, 1]) * jnp.sign(x))

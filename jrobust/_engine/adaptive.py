@@ -21,14 +21,14 @@ _MOST_TRUSTED = 16
 
 
 def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
-    floors = frozen(system.floors(progress.y, integrator.rtol))
+    floors = lambda elapsed, y, dt: frozen(system).floors(*frozen((elapsed, y, dt, integrator.rtol)))
     rates = lambda elapsed, y, dt: system.rates(elapsed, y, dt)
     equation = Equation(rates, system.t0, system.span, floors, tuple(system.bounds.items()))
     if not reverse:
         return _loop(equation, progress, integrator).progress
     # A custom derivative sees only its arguments, so whatever the model closes over has to become one.
-    explicit = eqx.filter_closure_convert(rates, system.span, progress.y, system.span)
-    moving = dataclasses.replace(equation, rates=explicit), progress.y
+    explicit = lambda function: eqx.filter_closure_convert(function, system.span, progress.y, system.span)
+    moving = dataclasses.replace(equation, rates=explicit(rates), floors=explicit(floors)), progress.y
     y, progress = _with_adjoint(moving, lax.stop_gradient(progress), integrator)
     return lax.stop_gradient(progress)._replace(y=y)
 

@@ -39,6 +39,28 @@ def dependence(function: Callable[..., Any], *arguments: Any) -> list[Dependence
     return [Dependence(max(found(i), default=0)) for i in range(len(arguments))]
 
 
+def decides_on_first(function: Callable[..., Any], first: Any, second: Any) -> bool:
+    """Whether `function(first, second)` has a kink or a jump that `first` sets off, whatever `second` is."""
+    found = False
+
+    def follow(jaxpr: Any, sources: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+        nonlocal found
+        known = dict(zip(jaxpr.invars, sources, strict=True))
+        read = lambda var: frozenset() if isinstance(var, Literal) else known.get(var, frozenset())
+        for equation in jaxpr.eqns:
+            inputs = [read(var) for var in equation.invars]
+            if is_opened(equation):
+                outputs = follow(next(iter(jaxprs_in_params(equation.params))), inputs)
+            else:
+                outputs = [joined := frozenset().union(*inputs)] * len(equation.outvars)
+                found |= joined == {0} and _own(equation) > Dependence.SMOOTH
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    follow(jax.make_jaxpr(function)(first, second).jaxpr, [frozenset({0}), frozenset({1})])
+    return found
+
+
 def may_switch(plant: AbstractPlant) -> bool:
     """Whether its model has any kink or jump. The traces that it keeps tell that without a new one."""
     traces = plant._snapshot.traces

@@ -73,8 +73,9 @@ def _of_states(
     squares = (
         larger(before**2, after**2) + smaller(variances, _STEPS_AHEAD**2 * change**2) + noise * variances
     )
-    if (jump := getattr(floors, name)) is not None:
-        squares += (_JUMP_TIMING * (trial.elapsed + trial.dt) * jump) ** 2
+    if (nearby := getattr(floors, name)) is not None:
+        squares += (_JUMP_TIMING * (trial.elapsed + trial.dt) * nearby.jump) ** 2
+        slip = jnp.abs(slip) + nearby.distance
     if floors.shares_units:
         squares += _SHARED_FLOOR * eps / integrator.rtol * squares.sum()
     if integrator.atol is not None:

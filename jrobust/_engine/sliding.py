@@ -7,7 +7,7 @@ and the error control shortens the step until `s` is negligible.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,15 @@ _ORIENTATIONS = {"sign": 1, "gt": 1, "ge": 1, "lt": -1, "le": -1}
 # Taking the other side of a switch would run these where the model's author does not expect it.
 _UNSAFE = {"while", "pure_callback"}
 _AS_WRITTEN = -1
+
+
+class Nearby(NamedTuple):
+    """The switches that a step may reach, as they bear on each state."""
+
+    jump: State
+    """Of its rate."""
+    distance: State
+    """From the surfaces that will hold it. The blend covers that too slowly, so it counts as error."""
 
 
 class Switches:
@@ -79,7 +88,7 @@ class Switches:
         rate = run(self._jaxpr, [(t, False), (x, True)])[0][0]
         return jnp.asarray(rate), jnp.concatenate(surfaces), jnp.concatenate(sides)
 
-    def jumps(self) -> Float[Array, "switches n"]:
+    def _jumps(self) -> Float[Array, "switches n"]:
         """By how much each switch changes `f` from its lower side to its upper. It is zero if a side is undefined."""
 
         def jump(chosen: Array) -> State:
@@ -92,18 +101,29 @@ class Switches:
 
         return jax.vmap(jump)(jnp.eye(self.count, dtype=bool))
 
-    def sliding(self, rate: State, dt: Time) -> State:
-        """`rate`, which is `f` plus whatever else acts on the state, with the switches that hold it blended."""
+    def _motion(self, rate: State) -> tuple[Array, Array, Array, Array, Array]:
+        """Each switch's `s`, its side and its jump; `ds/dt` at `rate`; and what each jump adds to that."""
         surfaces = lambda t, x: self._evaluate(t, x)[1]
         along = lambda d_t, d_x: jax.jvp(surfaces, (self._t, self._x), (jnp.full_like(self._t, d_t), d_x))[1]
         _, s, side = self._evaluate(self._t, self._x)
-        jumps = self.jumps()
-        response = jax.vmap(lambda jump: along(0, jump), out_axes=1)(jumps)
-        drift = along(1, rate)
+        jumps = self._jumps()
+        return s, side, jumps, along(1, rate), jax.vmap(lambda jump: along(0, jump), out_axes=1)(jumps)
+
+    def sliding(self, rate: State, dt: Time) -> State:
+        """`rate`, which is `f` plus whatever else acts on the state, with the switches that hold it blended."""
+        s, side, jumps, drift, response = self._motion(rate)
         usable = (jnp.diag(response) < 0) & jnp.isfinite(drift + s)
         response = jnp.where(usable[:, None] & usable[None, :], response, -jnp.eye(self.count))
         drift, s = jnp.where(usable, drift, 0), jnp.where(usable, s, 0)
         return rate + _blend(response, drift, s, side, dt) @ jumps
+
+    def nearby(self, rate: State, dt: Time) -> Nearby:
+        s, _, jumps, drift, response = self._motion(rate)
+        # The blend sets in one step before the surface, and so may within a step that starts two before.
+        is_near = (jnp.abs(s) <= 2 * dt * jnp.abs(drift)) & jnp.isfinite(drift)
+        attracts = is_near & (s * drift < 0) & (-jnp.diag(response) >= jnp.abs(drift))
+        distances = jnp.where(attracts, jnp.abs(s / jnp.diag(response)), 0)
+        return Nearby(is_near.astype(s.dtype) @ jnp.abs(jumps), distances @ jnp.abs(jumps))
 
 
 def _blend(response: Array, drift: Array, s: Array, side: Array, dt: Time) -> Float[Array, " switches"]:

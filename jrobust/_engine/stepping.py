@@ -32,16 +32,15 @@ _HOPELESS = 7.5
 _STRETCH, _ROUNDING_OF_TIMES = 1.05, 1e-3
 # A step of this many roundings of the time locates a jump as well as can be, and passes if it is finite.
 _RESOLUTION = 4
-_STEPS_OF_A_STALL = 2000
 
 
 class Equation(eqx.Module):
-    """All that stepping needs of a `System`. `rates` takes the time elapsed, the state and the step."""
+    """All that stepping needs of a `System`. Its functions take the time elapsed, the state and the step."""
 
     rates: Callable[[Array, Joint, Array], Joint]
     t0: Float[Array, ""]
     span: Float[Array, ""]
-    floors: Floors
+    floors: Callable[[Array, Joint, Array], Floors]
     bounds: tuple[tuple[str, StateBounds], ...] = eqx.field(static=True)
 
 
@@ -68,11 +67,8 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
     dt = jnp.where(dt > 0, dt, 1)
 
     def rates(elapsed: Any, y: Joint, _: Any = None) -> Joint:
-        if (
-            integrator.jump_ts is not None
-        ):  # Staying a hair inside keeps a jump at either end from leaking in.
-            margin = lax.stop_gradient(_RESOLUTION * jnp.finfo(dt.dtype).eps * (jnp.abs(equation.t0) + last))
-            elapsed = jnp.clip(elapsed, first + margin, last - margin)
+        if integrator.jump_ts is not None:
+            elapsed = jnp.clip(elapsed, *_clear_of_jumps(equation.t0, first, last, integrator.jump_ts))
         return equation.rates(elapsed, y, dt)
 
     explicit = lambda last: integrator.method.step(
@@ -90,6 +86,14 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
     for name, bounds in equation.bounds:
         y1 = y1._replace(**{name: _arrived(bounds, getattr(y0, name), getattr(y1, name), dt, last)})
     return y1, error
+
+
+def _clear_of_jumps(t0: Array, first: Array, last: Array, jump_ts: Array) -> tuple[Array, Array]:
+    """The ends of a step, each moved a hair inside if a jump lies there, so that it cannot leak in."""
+    hair = _RESOLUTION * jnp.finfo(first.dtype).eps * (jnp.abs(t0) + last)
+    margin = lambda end: lax.stop_gradient(jnp.where((jnp.abs(jump_ts - (t0 + end)) <= hair).any(), hair, 0))
+    earliest, latest = first + margin(first), last - margin(last)
+    return jnp.where(margin(first) > 0, earliest, -jnp.inf), jnp.where(margin(last) > 0, latest, jnp.inf)
 
 
 def _unsettled(before: Array, after: Array, count: Array) -> Array:
@@ -148,8 +152,8 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     span = lax.stop_gradient(equation.span)
     eps = jnp.finfo(span.dtype).eps
     dt, before = (end - cursor.fraction) * span, cursor.fraction * span
-    trial = Trial(y0, y1, error, dt, before, span, is_stalling=progress.spent > _STEPS_OF_A_STALL)
-    size = lax.stop_gradient(squared_error(trial, equation.floors, integrator))
+    trial = Trial(y0, y1, error, dt, before, span, is_stalling=cursor.attempts > integrator.max_steps // 2)
+    size = lax.stop_gradient(squared_error(trial, equation.floors(before, y0, dt), integrator))
 
     magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(diagonal(y.P)).sum() + jnp.abs(y.truth).sum()
     is_finite, shortest = (size == size) & (magnitude(y1) < jnp.inf), _RESOLUTION * eps * before

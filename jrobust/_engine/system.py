@@ -12,7 +12,7 @@ from .._model.state_bounds import StateBounds
 from .._results import RESULTS, code_of
 from .dependence import may_switch
 from .filter import AbstractFilter, Measurement
-from .sliding import Switches
+from .sliding import Nearby, Switches
 from .stiffness import Regime, first_regime
 from .symmetric import Packed, diagonal, pack, unpack
 
@@ -58,10 +58,10 @@ class Surroundings(NamedTuple):
 
 
 class Floors(NamedTuple):
-    """Rates that give the error control a scale where a value is near zero. `x` and `truth` are jumps of `f`."""
+    """What the error control needs to know of the model, above all where a value is near zero."""
 
-    x: State | None
-    truth: Float[Array, " n_true"] | None
+    x: Nearby | None
+    truth: Nearby | None
     integrands: Float[Array, ""]
     shares_units: bool
     """Whether `x` holds matrices that start from zero in every interval, and have no scale but each other."""
@@ -137,13 +137,15 @@ class System(eqx.Module):
                 found |= {name: (switches, plant.n_states)} if switches.count else {}
         return found
 
-    def floors(self, y: Joint, rtol: Float[Array, ""]) -> Floors:
-        start, jumps = jnp.zeros(()), {}
-        plant = self.interval.true_plant(start)
+    def floors(self, elapsed: Time, y: Joint, dt: Time, rtol: Float[Array, ""]) -> Floors:
+        plant, nearby = self.interval.true_plant(elapsed), {}
         if may_switch(self.filter.plant) or (plant is not None and may_switch(plant)):
-            for name, (switches, n) in self._switches(start, y, self.interval.at_end(y)[0]).items():
-                sizes = jnp.nan_to_num(jnp.abs(switches.jumps()).sum(0), posinf=0)
-                jumps[name] = jnp.pad(sizes, (0, len(getattr(y, name)) - n))
+            u = self.interval.during(self.filter, elapsed, y).u
+            for name, (switches, n) in self._switches(elapsed, y, u).items():
+                rate = getattr(self.rates(elapsed, y), name)
+                nearby[name] = Nearby(
+                    *(jnp.pad(a, (0, len(rate) - n)) for a in switches.nearby(rate[:n], dt))
+                )
         power = jnp.zeros(())
         if plant is not None:
             variances = diagonal(y.P)[: len(y.truth)]
@@ -152,7 +154,7 @@ class System(eqx.Module):
             )
             power = jnp.sum(plant.L_at(self.t0) ** 2 @ squares)
         shares_units = not self.filter.follows_plant and len(y.x) > len(diagonal(y.P))
-        return Floors(jumps.get("x"), jumps.get("truth"), power, shares_units)
+        return Floors(nearby.get("x"), nearby.get("truth"), power, shares_units)
 
 
 def start(x: State, P: Array, truth: Array | None = None, n_integrals: int = 0) -> Progress:

@@ -5,7 +5,7 @@ import warnings
 import jax.numpy as jnp
 
 from .._model.abstract_plant import AbstractPlant
-from .dependence import Dependence, dependence, may_switch
+from .dependence import decides_on_first, may_switch
 from .system import Joint, System
 
 
@@ -21,9 +21,11 @@ def warn_if_time_branches(system: System, y: Joint) -> None:
 
 
 def _branches(plant: AbstractPlant, with_measurement: bool) -> bool:
-    def model(t: jnp.ndarray, x: jnp.ndarray, u: jnp.ndarray) -> object:
+    t, x, u = plant.origin()
+
+    def model(t: jnp.ndarray, x: jnp.ndarray) -> object:
         # The functions themselves, since those that keep to the bounds make decisions of their own.
         functions = map(plant._as_made, (plant.f, plant.h) if with_measurement else (plant.f,))
         return [jnp.asarray(function(t, x, u, plant.params)) for function in functions], plant.G_at(t, x, u)
 
-    return dependence(model, *plant.origin())[0] > Dependence.SMOOTH
+    return decides_on_first(model, t, x)

@@ -68,7 +68,8 @@ class Loaded:
     """Object code in executable memory, which is freed with this object."""
 
     def __init__(self, code: bytes, symbol: str) -> None:
-        self._jit = llvm.create_lljit_compiler()
+        # The older linker maps code and constants apart, and aborts if they land over 2 GB from each other.
+        self._jit = llvm.create_lljit_compiler(use_jit_link=True)
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process().export_symbol(symbol)
         self._library = builder.link(self._jit, symbol)
         self.address: int = self._library[symbol]

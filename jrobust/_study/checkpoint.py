@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._model.arguments import float_type
-from .._results import code_of, result_of
+from .._results import RESULTS, code_of, result_of
 from .._storage.archive import read_archive, write_archive
 from .._storage.atomic import PathLike, check_writable
 from .hosts import entries_of_every_host
@@ -82,6 +82,8 @@ class Checkpoint:
         ledger, saved = self.ledger, study_from(header, arrays)
         done = arrays.array("done", "b", ledger.done.shape)
         header.require(saved.names == ledger.names, f"its filters are {saved.names}, not {ledger.names}")
+        # An earlier release may have run out of steps where this one does not.
+        done = done & ~np.stack([np.asarray(d.result == RESULTS.max_steps_reached) for d in saved.draws])
         for row, draws in enumerate(saved.draws):
             if done[row].any():
                 start = int(done[row].argmax())

@@ -62,7 +62,8 @@ def monte_carlo(
             Otherwise memory does not grow with the number of steps.
         checkpoint: A file that keeps finished draws. If it exists, the study resumes from it.
         progress: Whether to show a progress bar. By default it shows on a terminal.
-        chunk_size: The draws that run side by side. It changes results only by rounding.
+        chunk_size: The draws that run side by side. It changes results only by rounding, or within the
+            tolerance if some draws are stiff.
         threads: The chunks that run at once. By default, one for each core or accelerator.
         **options: See `SolverOptions`.
     """
