@@ -15,8 +15,6 @@ from .cores import usable_cores
 T = TypeVar("T")
 Task = TypeVar("Task")
 
-chunk_jit = eqx.filter_jit
-
 
 def n_workers(threads: int | None) -> int:
     devices = jax.local_devices()

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._engine.filter import Estimator
+from .._engine.filter import Estimator, is_single_pass
 from .._engine.integrator import Integrator
 from .._model.arguments import Weight, as_array, float_type
 from .._results import RESULTS
 from .._study.one_draw import Score
-from .._study.parallel import chunk_jit
 from .adversary import Adversary, Coordinates
-from .batches import Scores, as_scores, can_inline, in_chunks, value_and_gradient
+from .batches import Scores, as_scores, in_chunks, value_and_gradient
 from .knobs import AbstractFamily, Theta
 
 T = TypeVar("T")
@@ -139,7 +138,7 @@ def _score(variable: tuple[Coordinates, Array], fixed: Any, integrator: Integrat
     return adversary.score(*family.member(theta), draw, coordinates, integrator)
 
 
-@chunk_jit
+@eqx.filter_jit
 def _score_chunk(adversary: Adversary, family: AbstractFamily, integrator: Integrator, chunk: Any) -> Score:
     def one(theta: Array, attack: Attacks) -> Score:
         return _score((attack.coordinates, theta), (adversary, family, attack.draw), integrator)
@@ -147,12 +146,12 @@ def _score_chunk(adversary: Adversary, family: AbstractFamily, integrator: Integ
     return jax.vmap(one)(*chunk)
 
 
-@chunk_jit
+@eqx.filter_jit
 def _gradient_chunk(adversary: Adversary, family: AbstractFamily, integrator: Integrator, chunk: Any) -> Any:
     def one(theta: Array, attack: Attacks) -> Any:
         variable = attack.coordinates, theta
         fixed = adversary, family, attack.draw
-        inline = can_inline(family.filter)
+        inline = is_single_pass(family.filter)
         return value_and_gradient(_score, variable, fixed, integrator, reverse=True, inline=inline)
 
     return jax.vmap(one)(*chunk)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from .._model.arguments import as_array, float_type
 from .._results import RESULTS, code_of
 from .._study.hosts import from_every_host, my_share
 from .._study.one_draw import Score
-from .._study.parallel import chunk_jit, completed, default_chunk_size
+from .._study.parallel import completed, default_chunk_size
 from .knobs import AbstractFamily
 from .objective import AbstractObjective
 
@@ -76,7 +77,7 @@ def _score(theta: Array, fixed: Any, integrator: Integrator) -> Score:
     return objective.score(*family.member(theta), prepared, integrator)
 
 
-@chunk_jit
+@eqx.filter_jit
 def _score_chunk(
     family: AbstractFamily, objective: AbstractObjective, integrator: Integrator, lanes: Any
 ) -> Any:
@@ -85,20 +86,17 @@ def _score_chunk(
     )(*lanes)
 
 
-@chunk_jit
+@eqx.filter_jit
 def _gradient_chunk(
     family: AbstractFamily, objective: AbstractObjective, integrator: Integrator, lanes: Any
 ) -> Any:
     def one(theta: Array, case: Any) -> tuple[Score, Array]:
-        fixed, inline = (family, objective, objective.prepare(case)), can_inline(family.filter)
+        fixed, inline = (family, objective, objective.prepare(case)), is_single_pass(family.filter)
         return value_and_gradient(
             _score, theta, fixed, integrator, reverse=len(theta) > MOST_IN_FORWARD_MODE, inline=inline
         )
 
     return jax.vmap(one)(*lanes)
-
-
-can_inline = is_single_pass
 
 
 def in_chunks(work: Callable[[Any], Any], lanes: Any, size: int) -> Any:
