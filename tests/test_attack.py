@@ -119,6 +119,15 @@ def test_the_defaults_throw_off_a_filter_just_past_the_cliff_and_the_attack_carr
         jrobust.worst_case(near, scenario.replace(t1=20), starts=[found], **weak)
 
 
+def test_the_built_in_survivor_keeps_track_where_the_default_filter_does_not():
+    problem = jrobust.problems.fm()
+    effort = {"key": KEY, "n_starts": 32, "steps": 16, "rtol": 1e-5}
+    scenario = problem.scenario.replace(t1=25)
+    broken = jrobust.worst_case(problem.filters["robust"], scenario, **effort)
+    survived = jrobust.worst_case(problem.filters["survivor"], scenario, starts=broken, **effort)
+    assert survived.lower_bound < 4 and broken.lower_bound > 100
+
+
 def test_tuning_finds_the_minimax_point():
     # The true drift is from 1 to 9. A model's is best at 5, where the error is 4 t and its energy 16 / 3.
     drifting = lambda t, x, u, p: p["speed"] ** 2 + 0 * x

@@ -28,6 +28,9 @@ _SCOUTING_ASCENT = 4
 _MOST_RETREATS = 6
 _SHARE_BEFORE_SPARE = 0.25
 """Of the steps. If the cliff is still within the scenario after these, the spare knobs move too."""
+_GREATEST_SPARE = np.log(0.5)
+"""They are factors on terms that brought the cliff in, and then stay at a half or less. Left free, they stop just
+short of the cliff that the adversary has found, where others lie that it has not."""
 _SHARE_BEFORE_PLATEAU = 0.6
 """If it has not left the scenario by then, it is accepted."""
 _LEAST_CLEARANCE = 1.04
@@ -115,7 +118,8 @@ class AttackDescent:
         return len(self.visited) - 1
 
     def _step(self, stepper: Stepper, theta: Theta, on_step: Callable[[Theta, float], None]) -> Theta:
-        theta = self._retreat(theta)
+        is_released = self.knobs.is_spare & ~self._is_held
+        theta = self._retreat(np.where(is_released, np.minimum(theta, _GREATEST_SPARE), theta))
         self.game.face(theta)
         self.visited.append(theta)
         on_step(theta, self.game.worst)

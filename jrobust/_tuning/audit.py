@@ -23,16 +23,16 @@ _RELIEF = 0.1
 
 
 def audit(
-    before: Target, after: Target, n_starts: int, report: Callable[[str], None]
+    before: Target, after: Target, n_starts: tuple[int, int], report: Callable[[str], None]
 ) -> tuple[UnderAttack, Found, Found]:
-    """Both meet the same starts, and each also meets the best attack on the other. `after` may be `before`."""
+    """Each has its number of starts, and also meets the best attack on the other. `after` may be `before`."""
 
-    def attack(target: Target, name: str, seeds: Found | None) -> Found:
-        population = Population(Moves(target.adversary), n_starts, seeds.attack if seeds else None)
+    def attack(target: Target, name: str, count: int, seeds: Found | None) -> Found:
+        population = Population(Moves(target.adversary), count, seeds.attack if seeds else None)
         return search(population, target, _STEPS, lambda energy: report(f"{name} {energy:.4g}"))
 
-    first = attack(before, "before", None)
-    second = first if after is before else attack(after, "after", first)
+    first = attack(before, "before", n_starts[0], None)
+    second = first if after is before else attack(after, "after", n_starts[1], first)
     if (energy := float(before.energies(second.attack)[0])) > first.energy and after is not before:
         first = first._replace(attack=second.attack, energy=energy)
     moves = Moves(after.adversary)

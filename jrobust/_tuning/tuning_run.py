@@ -29,8 +29,9 @@ from .stages import Stages
 from .tuned import Comparison, Performance, Tuned, UnderAttack
 
 _TRAINING_RTOL = 1e-5
-_STARTS_TO_CHECK = 64
-_STARTS_TO_JUDGE = 128
+_STARTS_TO_CHECK = 64, 64
+"""On the start and on the result."""
+_STARTS_TO_JUDGE = 128, 256
 """After training against an adversary, which has had the chance to teach the filter its own blind spots."""
 _N_DIAGNOSED = 2
 """The draws from which the cause is read when nothing runs."""

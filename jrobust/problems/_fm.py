@@ -20,6 +20,10 @@ def _f(t: Time, x: State, u: Input, params: Any) -> State:
     return jnp.array([-x[0], x[0]])
 
 
+def _f_with_pole(t: Time, x: State, u: Input, params: Any) -> State:
+    return jnp.array([params["pole"] * x[0], x[0]])
+
+
 def _h(t: Time, x: State, u: Input, params: Any) -> Output:
     return 2**0.5 * jnp.sin(t + x[1:])
 
@@ -29,6 +33,9 @@ def fm() -> Problem:
 
     Δ is constant and uniform. `w` and `v` are uniform, held for 1 s and 0.1 s, and each spends half of the
     paper's budget `∫ 50 w² + 100 v² = 10`.
+
+    `"survivor"` was tuned with `attack=True`. `"robust"` and `"kalman_tuned"` do well on random draws, but lose
+    track under attack.
     """
     plant = Plant(
         _f,
@@ -50,10 +57,15 @@ def fm() -> Problem:
         v=EnergyBudget(Held(Uniform(-1, 1), 0.1), 5, weight=100),
         delta=Uniform(-1, 1),
     )
+    # The same uncertainty as a range. The filter then has no terms in N, which make P grow while the carrier is flat.
+    ranged = plant.replace(
+        f=_f_with_pole, params={"pole": -1.0}, ranges={"pole": (-1.9, -0.1)}, uncertainty=None
+    )
     filters = {
         "robust": ExtendedRobustFilter(plant, Q=0.02, R=0.01, gamma=1.06, epsilon=1.0),
         "hinf": ExtendedHInfFilter(plant, Q=0.02, R=0.01, gamma=1.0),
         "kalman": ExtendedKalmanFilter(plant, Q=0.02, R=0.01),
         "kalman_tuned": ExtendedKalmanFilter(plant, Q=1.6, R=0.01),
+        "survivor": ExtendedRobustFilter(ranged, Q=0.14, R=0.00291, gamma=3.84, epsilon=0.678, clip=0.171),
     }
     return Problem(plant, scenario, filters)

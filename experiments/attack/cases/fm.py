@@ -1,6 +1,5 @@
 """FM demodulation, tuned against the adversary. The arguments are the filters to run, and by default all."""
 
-import jax.numpy as jnp
 import numpy as np
 
 import jrobust
@@ -10,13 +9,8 @@ from ..comparison import Contender, compare
 
 def main(only: list[str]) -> None:
     problem = jrobust.problems.fm()
-    # The same plant as a user would describe it: the message's pole is −1 ± 0.9.
-    ranged = problem.plant.replace(
-        f=lambda t, x, u, p: jnp.array([p["pole"] * x[0], x[0]]),
-        params={"pole": -1.0},
-        ranges={"pole": (-1.9, -0.1)},
-        uncertainty=None,
-    )
+    # The same plant as a user would describe it, with a range for the message's pole.
+    ranged = problem.filters["survivor"].plant
     # With G = I, a Kalman filter's Q is the whole matrix, and may put noise on the phase.
     kalman = jrobust.ExtendedKalmanFilter(problem.plant.replace(G=None), np.diag([0.02, 0.002]), 0.01)
     augmented = jrobust.augment(ranged.replace(G=None), drift=True)

@@ -3,17 +3,26 @@
 The argument is the number of keys, and by default 20.
 """
 
-import statistics
-import time
+from typing import Any
 
 import jax
+import numpy as np
 
 import jrobust
 
-from ..comparison import print_header, print_row
+from ..comparison import judge, print_header, print_row
 
 LOST = 100.0
 """A slipped cycle costs 39 for each second that remains, and a filter on track under 10 in all."""
+
+
+def step_that_breaks(filter: Any, scenario: jrobust.Scenario, seed: int) -> int | None:
+    """A shorter search is the beginning of the default one, and usually enough."""
+    for effort in ({"steps": 6}, {"steps": 16}, {}):
+        found = jrobust.worst_case(filter, scenario, key=jax.random.key(seed), **effort)
+        if found.lower_bound > LOST:
+            return int((found.history.max(1) <= LOST).sum())
+    return None
 
 
 def main(arguments: list[str]) -> None:
@@ -26,16 +35,16 @@ def main(arguments: list[str]) -> None:
             plant, 0.015, 0.12, 35, 0.97
         ),
     }
-    print_header(["Filter", "Thrown off", "Least energy", "Median step that does it", "Median CPU s"])
+    print_header(["Filter", "Thrown off", "Median step that does it", "Last"])
     for name, filter in filters.items():
-        energies, steps, seconds = [], [], []
-        for seed in range(n_keys):
-            began = time.process_time()
-            found = jrobust.worst_case(filter, problem.scenario, key=jax.random.key(seed))
-            seconds.append(time.process_time() - began)
-            energies.append(found.lower_bound)
-            steps.append(int((found.history.max(1) <= LOST).sum()))
-        lost = sum(energy > LOST for energy in energies)
-        print_row(
-            [name, f"{lost} of {n_keys}", min(energies), statistics.median(steps), statistics.median(seconds)]
-        )
+        steps = [step_that_breaks(filter, problem.scenario, seed) for seed in range(n_keys)]
+        broken = [step for step in steps if step is not None]
+        print_row([name, f"{len(broken)} of {n_keys}", float(np.median(broken)), max(broken, default="")])
+
+    # This one looks safe to a weak attack.
+    clipped = jrobust.ExtendedRobustFilter(plant, 0.02, 0.124, 30, 1.7, clip=0.178)
+    print()
+    print_header(["Filter", "Judged", "Random: mean", "Random: worst"])
+    print_row(
+        ["Robust, Q = 0.02, R = 0.124, γ = 30, ε = 1.7, clip = 0.178", *judge(clipped, problem.scenario)]
+    )
