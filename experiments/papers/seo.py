@@ -7,33 +7,31 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
 import jrobust
-from experiments.common import markdown
 
-from .comparison import compare
+from .comparison import Entry, compare
 
 
-def run(out: Path) -> None:
-    problem, key = jrobust.problems.fm(), jax.random.key(3)
-    robust, kalman = (
-        jrobust.ExtendedRobustFilter(problem.plant, 0.02, 0.01, 1, 0.8),
-        problem.filters["kalman"],
-    )
-    entries = {
-        "Kalman": (kalman, ()),
-        "Kalman, Q tuned": (kalman, ("Q",)),
-        "robust, γ ε tuned": (robust, ("gamma", "epsilon")),
-        "robust, γ ε Q tuned": (robust, ("gamma", "epsilon", "Q")),
+def entries() -> dict[str, Entry]:
+    problem = jrobust.problems.fm()
+    kalman = problem.filters["kalman"]
+    robust = jrobust.ExtendedRobustFilter(problem.plant, 0.02, 0.01, 1, 0.8)
+    return {
+        "Kalman": Entry(kalman, {}),
+        "Kalman, Q tuned": Entry(kalman, {"Q": 2.55}),
+        "robust, γ ε tuned": Entry(robust, {"gamma": 2.87, "epsilon": 1.32}),
+        "robust, γ ε Q tuned": Entry(robust, {"gamma": 5.48, "epsilon": 0.641, "Q": 0.307}),
     }
-    filters, study, table = compare(entries, problem.scenario)
-    attacks = [
-        [name, jrobust.worst_case(filter, problem.scenario, key=key, steps=8).lower_bound]
-        for name, filter in filters.items()
-    ]
+
+
+def run(out: Path, retune: bool) -> None:
+    problem = jrobust.problems.fm()
+    filters = entries()
+    study, table = compare(filters, problem.scenario, retune)
 
     waves = {"w": lambda t: 0.04 * jnp.sin(0.3 * t), "v": lambda t: 0.03 * jnp.sin(7 * t)}
-    report = jrobust.guarantee(robust, problem.scenario.replace(delta=8 / 9, **waves), key=key)
-    attacked = markdown(["Filter", "Energy under attack (a lower bound on the worst)"], attacks)
-    (out / "seo.md").write_text(f"{table}\n{attacked}\n```text\n{report}\n```\n", encoding="utf-8")
+    smooth = problem.scenario.replace(delta=8 / 9, **waves)
+    report = jrobust.guarantee(filters["robust, γ ε tuned"].start, smooth, key=jax.random.key(3))
+    (out / "seo.md").write_text(f"{table}\n```text\n{report}\n```\n", encoding="utf-8")
 
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(12, 4.2), layout="constrained", width_ratios=[1, 1.25]

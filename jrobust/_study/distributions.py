@@ -115,7 +115,7 @@ class Ball(AbstractBounded):
 
     def coordinates(self, random: Randomness, shape: Shape) -> Array:
         direction = random.normal(shape)
-        norm = jnp.linalg.norm(direction, 2) if _is_matrix(direction) else jnp.sqrt(jnp.sum(direction**2))
+        norm = _spectral_norm(direction) if _is_matrix(direction) else jnp.sqrt(jnp.sum(direction**2))
         radius = 1 if self.edge else random.stream("radius").uniform(()) ** (1 / math.prod(shape))
         return direction * radius / norm
 
@@ -127,6 +127,19 @@ class Ball(AbstractBounded):
             return coordinates / jnp.maximum(jnp.sqrt(jnp.sum(coordinates**2)), 1)
         U, singular_values, V = jnp.linalg.svd(coordinates, full_matrices=False)
         return U @ (jnp.minimum(singular_values, 1)[:, None] * V)
+
+
+def _spectral_norm(M: Float[Array, "p q"]) -> Float[Array, ""]:
+    """By squaring `M'M` until only its largest eigenvalue is left. An SVD would take a study off native code."""
+    gram = M.T @ M if M.shape[1] <= M.shape[0] else M @ M.T
+
+    def squared(_: Array, power: Array) -> Array:
+        square = power @ power
+        return square / jnp.trace(square)
+
+    with jax.default_matmul_precision("highest"):
+        projector = jax.lax.fori_loop(0, jnp.finfo(M.dtype).nmant, squared, gram / jnp.trace(gram))
+    return jnp.sqrt(jnp.sum(projector * gram))
 
 
 def _is_matrix(array: Array) -> bool:
