@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
