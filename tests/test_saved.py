@@ -25,15 +25,18 @@ def test_a_study_of_version_1():
     assert study["bad"].summary().failures == {"riccati_escape": 4} and study.key == jax.random.key(7)
 
 
-def test_a_checkpoint_of_version_1_is_recognised(tmp_path):
+@pytest.mark.parametrize("added", [(), (("added", 6),)], ids=["as it was", "with a further filter"])
+def test_a_checkpoint_of_version_1_is_recognised(tmp_path, added):
     noise = {"x0": jrobust.Normal(), "v": jrobust.WhiteNoise(0.1)}
     scenario = jrobust.Scenario(PLANT, t1=1, dt=0.1, x0_hat=None, P0=1, **noise)
     filters = {
-        name: jrobust.ExtendedHInfFilter(PLANT, 1, 1, gamma) for name, gamma in (("fine", 5), ("bad", 0.1))
+        name: jrobust.ExtendedHInfFilter(PLANT, 1, 1, gamma)
+        for name, gamma in (("fine", 5), ("bad", 0.1), *added)
     }
     path = shutil.copy(SAVED / "checkpoint-1.npz", tmp_path)
     study = jrobust.monte_carlo(filters, scenario, n_draws=4, key=jax.random.key(7), checkpoint=path)
     np.testing.assert_allclose(study["fine"].error_energy, ENERGIES, rtol=1e-6)
+    assert all(np.isfinite(study[name].error_energy).all() for name, _ in added)
 
 
 def test_tuned_values_of_version_1():

@@ -63,7 +63,9 @@ class Checkpoint:
         path, host = Path(path), jax.process_index()
         self.path = path.with_stem(f"{path.stem}.{host}") if host else path
         check_writable(self.path)
-        self.ledger, self.fingerprint, self._due = ledger, _fingerprint(ledger, setup), 0.0
+        self.ledger, self._setup = ledger, setup
+        self.fingerprint = _fingerprint(ledger, setup, len(ledger.names))
+        self._due = 0.0
 
     def resume(self, recompute: Callable[[int, int, bool], Score]) -> None:
         """Fill the ledger from the file. Code has no fingerprint, so some finished draws are run again.
@@ -77,11 +79,18 @@ class Checkpoint:
             f"{self.path} is not a checkpoint of this study: the filters, scenario, key, number of draws, "
             "precision or solver differ. Choose another path, or delete the file to start again."
         )
-        if header.get("fingerprint") != self.fingerprint:
+        # The study may have gained filters at its end, as a built-in problem does from release to release.
+        counts = range(len(self.ledger.names), 0, -1)
+        matches = (
+            k for k in counts if header.get("fingerprint") == _fingerprint(self.ledger, self._setup, k)
+        )
+        if (count := next(matches, None)) is None:
             raise different
         ledger, saved = self.ledger, study_from(header, arrays)
-        done = arrays.array("done", "b", ledger.done.shape)
-        header.require(saved.names == ledger.names, f"its filters are {saved.names}, not {ledger.names}")
+        done = arrays.array("done", "b", ledger.done[:count].shape)
+        header.require(
+            saved.names == ledger.names[:count], f"its filters are {saved.names}, not {ledger.names}"
+        )
         # An earlier release may have run out of steps where this one does not.
         done = done & ~np.stack([np.asarray(d.result == RESULTS.max_steps_reached) for d in saved.draws])
         for row, draws in enumerate(saved.draws):
@@ -93,7 +102,7 @@ class Checkpoint:
                 if not agrees(now) and not agrees(recompute(row, start, True)):
                     raise different
             ledger.enter(row, 0, draws)
-        ledger.done = done
+        ledger.done[:count] = done
 
     def save(self, *, force: bool) -> None:
         began = time.monotonic()
@@ -124,8 +133,14 @@ def _agrees(saved: Draws, done: np.ndarray, start: int, now: Score, careful: Sco
     return True
 
 
-def _fingerprint(ledger: Ledger, setup: Any) -> str:
+def _fingerprint(ledger: Ledger, setup: Any, n_filters: int) -> str:
     """A digest of a study's numbers. They are sorted, so it does not depend on how classes store them."""
-    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(setup) if eqx.is_array_like(leaf)]
+    arrays = [
+        np.asarray(leaf)
+        for leaf in jax.tree.leaves((setup[0][:n_filters], setup[1:]))
+        if eqx.is_array_like(leaf)
+    ]
     parts = sorted(array.tobytes() for array in (*arrays, np.asarray(jax.random.key_data(ledger.key))))
-    return hashlib.sha256(repr((ledger.names, ledger.done.shape, parts)).encode()).hexdigest()
+    return hashlib.sha256(
+        repr((ledger.names[:n_filters], ledger.done[:n_filters].shape, parts)).encode()
+    ).hexdigest()

@@ -17,6 +17,8 @@ from .simulated import SimulatedCourse
 
 # Reverse mode finds each step again from the start of its interval, so intervals stay fairly short.
 ROWS_PER_INTERVAL = 64
+# Across a kink, Merson's estimate understates the error by about this much.
+_CAUTION_AT_KINKS = 10
 
 
 def free_method(filter: AbstractFilter, course: SimulatedCourse, y: Joint) -> AbstractMemoryless | None:
@@ -48,10 +50,11 @@ def coarsened(grid: Grid, integrator: Integrator, method: AbstractMemoryless) ->
     t1, inside, after, sampled = (column[ends] for column in (grid.t1, grid.inside, grid.after, grid.sampled))
     t0 = grid.t1[np.append(0, ends[:-1])]
     max_steps = min(integrator.max_steps * ROWS_PER_INTERVAL, int(np.iinfo(np.int32).max))
+    rtol = integrator.rtol / (_CAUTION_AT_KINKS if isinstance(method, Merson) else 1)
     patience = integrator.patience and integrator.patience * ROWS_PER_INTERVAL
     return (
         Grid(t0, t1, inside, after, sampled, grid.saved),
         dataclasses.replace(
-            integrator, method=method, steps_freely=True, max_steps=max_steps, patience=patience
+            integrator, method=method, rtol=rtol, steps_freely=True, max_steps=max_steps, patience=patience
         ),
     )

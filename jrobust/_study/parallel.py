@@ -53,7 +53,7 @@ def completed(
 ) -> Iterator[tuple[Task, T]]:
     """Yield each task with its result in NumPy, as they finish. Tasks take the local devices in turn.
 
-    Only one task of each `program` runs until one has finished, so that it is compiled once.
+    If a `program` has yet to be compiled, only one of its tasks runs until that has finished.
     """
     devices, workers, x64 = jax.local_devices(), n_workers(threads), jax.config.read("jax_enable_x64")
 
@@ -64,17 +64,31 @@ def completed(
                 lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, work(tasks[position])
             )
 
+    def run_if_compiled(position: int) -> T | None:
+        with contextlib.suppress(RuntimeError), jax.no_tracing(True):
+            return run(position)
+
     waiting: dict[Hashable, list[int]] = {}
     for position in reversed(range(len(tasks))):
         waiting.setdefault(program(tasks[position]), []).append(position)
     ready = [positions.pop() for positions in waiting.values()]
     running: dict[Any, int] = {}
+    uncompiled: set[Hashable] = set()
     with ThreadPoolExecutor(workers) as pool, _stopping_on_interrupt(running):
         while ready or running:
             while ready and len(running) < workers:
                 position = ready.pop()
                 running[pool.submit(run, position)] = position
+            for name, positions in waiting.items():
+                while positions and name not in uncompiled and len(running) < workers:
+                    position = positions.pop()
+                    running[pool.submit(run_if_compiled, position)] = position
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                task = tasks[running.pop(future)]
-                ready[:0] = waiting.pop(program(task), [])
-                yield task, future.result()
+                position = running.pop(future)
+                name = program(tasks[position])
+                if (result := future.result()) is None:
+                    uncompiled.add(name)
+                    waiting.get(name, ready).append(position)
+                else:
+                    ready[:0] = waiting.pop(name, [])
+                    yield tasks[position], result
