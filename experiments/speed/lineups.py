@@ -133,7 +133,6 @@ LINEUPS = {
     **_stream("pendulum"),
     **_stream("motor"),
     **_derivatives("motor", "Motor", _GRADIENTS),
-    **_derivatives("fm-built-in", "FM, built-in scenario", {}),
     **_first_call("motor"),
     **_first_call("pendulum"),
     **_command("command", "`jrobust study fm`", "start_up.study_command", rounds=2),
