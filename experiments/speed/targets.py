@@ -87,7 +87,6 @@ TARGETS = [
     _in_simulations("derivatives-motor", GRADIENT_2, 4),
     _in_simulations("derivatives-motor", GRADIENT_16, 8),
     _in_simulations("derivatives-motor", ATTACK, 8),
-    _in_simulations("derivatives-fm-built-in", ATTACK, 8),
     _over_release("First call, motor", "first-call-motor", 0.5),
     _over_release("First call, pendulum", "first-call-pendulum", 0.5),
     _over_release("`jrobust study fm`, cold", "command", 0.25)._replace(rounds=COLD),
