@@ -8,7 +8,7 @@ import pandas as pd
 
 from .columns import Column, first
 from .dates import NOT_A_TIME, as_nanoseconds, is_clock, parse_dates
-from .times import Origin, TimeOptions, Times, origin_in_seconds
+from .time_axis import Origin, TimeOptions, Times, origin_in_seconds
 
 
 def read_dates(column: Column, day: Column | None, options: TimeOptions) -> Times:

@@ -16,7 +16,8 @@ from .delimited import read_delimited
 from .errors import LogError, LogWarning
 from .matching import Channel, Names, Request, as_names, channels
 from .numerals import Numerals, find_decimal_mark
-from .times import Origin, TimeOptions, holds_dates, read_times
+from .time_axis import Origin, TimeOptions
+from .times import holds_dates, read_times
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,21 +1,17 @@
 """From a log's time column to the seconds that the model sees."""
 
 import re
-from dataclasses import dataclass, replace
-from datetime import date
-from decimal import Context, Decimal, InvalidOperation, localcontext
-from typing import Any
+from dataclasses import replace
+from decimal import Context, Decimal, localcontext
 
 import numpy as np
-from jaxtyping import Float
 
 from .columns import Column, first, is_missing
 from .errors import quoted, warn
 from .headers import Header, key
 from .numerals import Numerals
+from .time_axis import TimeOptions, Times, origin_in_seconds
 from .units import seconds_in
-
-Origin = str | float | Decimal | date | np.datetime64
 
 # Three years of seconds: no run is this long, so such a time counts from some epoch.
 _EPOCH_SECONDS = 10**8
@@ -23,23 +19,6 @@ _NUMBER = re.compile(r"\s*[-+−]?(?:[\d\s.,']+(?:[eE][-+]?\d+)?|inf\w*)\s*", re
 _DOTTED_DATE = re.compile(r"\s*(?:\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d?\.\d\d?)\s*")
 _NOT_UNITS = {"utc", "gmt", "unix", "epoch", "posix", "unixtime"}
 _MISSING_TIME = "the time is missing. Fill it in, or delete the row."
-
-
-@dataclass(frozen=True)
-class TimeOptions:
-    unit: str | None
-    origin: Origin | None
-    date_format: str | None
-    dayfirst: bool | None
-    timezone: str | None
-
-
-@dataclass(frozen=True)
-class Times:
-    ts: Float[np.ndarray, " T"]
-    origin: Any
-    label: str
-    stamps: np.ndarray
 
 
 def holds_dates(column: Column, options: TimeOptions) -> bool:
@@ -76,15 +55,6 @@ def read_times(column: Column, day: Column | None, numerals: Numerals, options: 
             "sort the rows, merge those of one instant, or split the log where its clock restarts.",
         )
     return times
-
-
-def origin_in_seconds(origin: Origin) -> Decimal | None:
-    """The origin if it is a number, and `None` if it may be a date."""
-    try:
-        seconds = None if isinstance(origin, date | np.datetime64) else Decimal(str(origin))
-    except InvalidOperation:
-        return None
-    return seconds if seconds is not None and seconds.is_finite() else None
 
 
 def _read_numbers(column: Column, numerals: Numerals, options: TimeOptions) -> Times:
