@@ -52,7 +52,7 @@ def write_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: dic
         np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[Parts, Parts]:
+def read_archive(path: PathLike, kind: str, *other_kinds: str) -> tuple[Parts, Parts]:
     with open(path, "rb") as file:
         try:
             arrays = dict(np.load(file, allow_pickle=False).items())
@@ -62,7 +62,7 @@ def read_archive(path: PathLike, kind: str) -> tuple[Parts, Parts]:
             raise ValueError(
                 f"{path} is not a saved jrobust {kind}, or it is damaged. Check the path."
             ) from None
-    if found != f"jrobust {kind}":
+    if found not in [f"jrobust {each}" for each in (kind, *other_kinds)]:
         raise ValueError(f"{path} holds a {found}, not a jrobust {kind}. Check the path.")
     if version > VERSION:
         raise ValueError(f"{path} has format version {version}, newer than {VERSION}. Upgrade jrobust.")

@@ -95,7 +95,7 @@ def margin(
     limit = float(as_positive(limit, "limit"))
     n_starts = as_count(n_starts, "n_starts")
     steps = as_count(steps, "steps")
-    search = _Search(target, limit, n_starts)
+    search = MarginSearch(target, limit, n_starts)
     with stages(progress, "Attacking", steps) as bar:
         search.run(steps, bar)
         bar.begin("Tracing the curve")
@@ -107,7 +107,7 @@ def margin(
     return Margin(search.factor, limit, attack, factors, energies)
 
 
-class _Search:
+class MarginSearch:
     """The population climbs just below the least factor so far. An attack that passes the limit there lowers it."""
 
     def __init__(self, target: Target, limit: float, n_starts: int) -> None:

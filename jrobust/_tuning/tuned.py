@@ -107,6 +107,9 @@ class Tuned:
 
     def save(self, path: PathLike) -> None:
         """Write the values and the evidence, for `load_tuned`. The plant is code, and is not saved."""
+        write_archive(path, "tuning", *self._contents())
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
         header = {
             "filter": type(self.filter).__name__,
             "names": list(self.values),
@@ -119,13 +122,17 @@ class Tuned:
         arrays: dict[str, Any] = {"P0": self.P0, "losses": self.losses}
         for i, name in enumerate(self.values):
             arrays |= {f"value_{i}": self.values[name], f"history_{i}": self.history[name]}
-        write_archive(path, "tuning", header | evidence, arrays)
+        return header | evidence, arrays
 
 
 def load_tuned(path: PathLike, filter: Estimator) -> Tuned:
     """Read what `Tuned.save` wrote, and put its values into `filter`, the one that tuning started from."""
     check_estimator(filter)
-    header, arrays = read_archive(path, "tuning")
+    return restored(*read_archive(path, "tuning"), filter)
+
+
+def restored(header: Parts, arrays: Parts, filter: Estimator) -> Tuned:
+    path = header.path
     if header["filter"] != type(filter).__name__:
         raise ValueError(
             f"{path} holds a tuned {header['filter']}, but `filter` is a {type(filter).__name__}."

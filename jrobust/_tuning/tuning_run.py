@@ -72,6 +72,8 @@ class TuningRun:
         self.is_start_kept = False
         self.attack: UnderAttack | None = None
         self.warnings: list[str] = []
+        self.descent: AttackDescent | None = None
+        self.validation_scores: Scores | None = None
 
     def _note(self, theta: Theta, loss: float, text: str) -> None:
         self.visited.append(theta)
@@ -104,6 +106,7 @@ class TuningRun:
         scores = self.trainer.evaluator.search(self.theta, self.cases[:SCOUTING_DRAWS])
         start = self._find_start() if scores.blamed.any() or scores.code.all() else self.theta
         descent = AttackDescent(self.knobs, Target(adversary, self.knobs, self.rough, start), self.bar.report)
+        self.descent = descent
         descent.scout()
         self.bar.begin("Tuning")
         note = lambda theta, loss: self._note(theta, loss, descent.standing)
@@ -194,12 +197,13 @@ class TuningRun:
         history = jax.device_get(
             jax.vmap(self.knobs.values)(np.array(self.visited or [self.theta], float_type()))
         )
+        before, self.validation_scores = self._scores(self.held_back, self.held_back.cases(0, n_validation))
         result = Tuned(
             filter,
             P0,
             values,
-            self._compare(self.training, self.cases),
-            self._compare(self.held_back, self.held_back.cases(0, n_validation)),
+            Comparison(*map(_performance, self._scores(self.training, self.cases))),
+            Comparison(_performance(before), _performance(self.validation_scores)),
             np.array(self.losses),
             {name: history[name] for name in values},
             self.attack,
@@ -214,10 +218,10 @@ class TuningRun:
         self.bar.begin("Tuned")
         return result
 
-    def _compare(self, objective: AbstractObjective, cases: np.ndarray) -> Comparison:
+    def _scores(self, objective: AbstractObjective, cases: np.ndarray) -> list[Scores]:
+        """Before and after."""
         evaluator = Evaluator(self.knobs, objective, self.exact).unlimited()
-        thetas = self.knobs.starting_theta(), self.theta
-        return Comparison(*(_performance(evaluator.scores(theta, cases)) for theta in thetas))
+        return [evaluator.scores(theta, cases) for theta in (self.knobs.starting_theta(), self.theta)]
 
     def _why_nothing_runs(self) -> EstimationError:
         scores = self.trainer.evaluator.search(
