@@ -44,6 +44,7 @@ nav:
   - logs.md
   - log-files.md
   - command-line.md
+  - export.md
   - scale.md
   - speed.md
   - papers.md

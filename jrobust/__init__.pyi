@@ -13,6 +13,7 @@ from ._engine.riccati import RiccatiTerms as RiccatiTerms
 from ._engine.solution import Estimate as Estimate
 from ._engine.solution import FilterState as FilterState
 from ._engine.stream import Stream as Stream
+from ._export.export import export_c as export_c
 from ._files.log import Log as Log
 from ._files.log import LogError as LogError
 from ._files.log import LogWarning as LogWarning

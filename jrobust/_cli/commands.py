@@ -110,12 +110,7 @@ def filter(arguments: argparse.Namespace) -> int:
     if arguments.out and Path(arguments.out).suffix.lower() not in TABLE_SUFFIXES:
         raise ValueError(f"--out {arguments.out} must end in one of {', '.join(TABLE_SUFFIXES)}.")
     model = load_model(arguments.model)
-    chosen, P0 = model.filter(arguments.filter), None
-    if arguments.tuned:
-        from .._tuning.tuned import load_tuned
-
-        tuned = load_tuned(arguments.tuned, chosen)
-        chosen, P0 = tuned.filter, tuned.values.get("P0")
+    chosen, P0 = chosen_filter(arguments, model)
     log, record, truth = _read(arguments.log, arguments, chosen.plant)
     found = (smooth if arguments.smooth else estimate)(
         chosen, record, gate=arguments.gate, **_start(arguments, model, P0), **solver_options(arguments)
@@ -127,6 +122,16 @@ def filter(arguments: argparse.Namespace) -> int:
     if not arguments.out and not arguments.quiet:
         print("jrobust: pass --out FILE to save the estimate.", file=sys.stderr)
     return 0
+
+
+def chosen_filter(arguments: argparse.Namespace, model: Model) -> tuple[Estimator, Any]:
+    """The one that --filter and --tuned name, and its `P0` if that was tuned."""
+    if not arguments.tuned:
+        return model.filter(arguments.filter), None
+    from .._tuning.tuned import load_tuned
+
+    tuned = load_tuned(arguments.tuned, model.filter(arguments.filter))
+    return tuned.filter, tuned.values.get("P0")
 
 
 def _report(filter: Estimator, found: Any, truth: np.ndarray | None) -> None:

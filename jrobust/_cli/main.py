@@ -6,7 +6,9 @@ import os
 import platform
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 from .parser import make_parser
@@ -20,9 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"jrobust: warning: {message}", file=sys.stderr
             )
             _configure(arguments)
-            from . import commands
-
-            return getattr(commands, arguments.command)(arguments)
+            return _command(arguments.command)(arguments)
     except KeyboardInterrupt:
         resumable = getattr(arguments, "checkpoint", None)
         print("\njrobust: interrupted." + (" Run it again to resume." if resumable else ""), file=sys.stderr)
@@ -32,6 +32,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"jrobust: error: {_describe(error)}", file=sys.stderr)
         return 1
+
+
+def _command(name: str) -> Callable[[argparse.Namespace], int]:
+    """The function of that name, in a file of that name or else in `commands`."""
+    file = name if find_spec(f".{name}", __package__) else "commands"
+    return getattr(import_module(f".{file}", __package__), name)
 
 
 def _describe(error: Exception) -> str:

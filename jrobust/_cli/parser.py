@@ -39,7 +39,8 @@ def make_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         model = sub.add_argument("model", help=f"a Python file, or one of {', '.join(PROBLEMS)}")
         model.required = name != "tune"
-        sub.add_argument("--plot", metavar="FILE", help="write a picture, such as a .png or .pdf")
+        if name != "export":
+            sub.add_argument("--plot", metavar="FILE", help="write a picture, such as a .png or .pdf")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
         sub.add_argument("--float32", action="store_true", help="compute in float32, not float64")
         sub.add_argument("--no-cache", action="store_true", help="do not keep or reuse compiled programs")
@@ -81,18 +82,28 @@ def make_parser() -> argparse.ArgumentParser:
     run = command("filter", "Estimate the state from a log.")
     run.add_argument("log", help="a CSV, TSV, .npz or .mat file")
     run.add_argument("--out", metavar="FILE", help="write the estimate, as .csv, .tsv, .npz or .mat")
-    run.add_argument("--tuned", metavar="FILE", help="use the values that `jrobust tune --out` saved")
     run.add_argument("--smooth", action="store_true", help="use the whole log for every row")
-    run.add_argument(
-        "--gate", type=float, help="reject samples beyond this chi-square quantile, such as 0.999"
+
+    export = command("export", "Write a filter as portable C.")
+    export.add_argument("--out", metavar="DIR", required=True, help="the folder for the files")
+    export.add_argument("--name", default="estimator", help="of the files and functions (%(default)s)")
+    export.add_argument("--implicit", action="store_true", help="include the method for stiff plants")
+    export.add_argument("--log", metavar="FILE", help="a log for the replay program")
+    export.add_argument(
+        "--overwrite", action="store_true", help="also replace files that you wrote or edited"
     )
 
+    for sub in (run, export):
+        sub.add_argument("--tuned", metavar="FILE", help="use the values that `jrobust tune --out` saved")
+        sub.add_argument(
+            "--gate", type=float, help="reject samples beyond this chi-square quantile, such as 0.999"
+        )
     for sub in (study, tune):
         sub.add_argument("--seed", type=int, default=0, help="the random seed (%(default)s)")
         sub.add_argument(
             "--distributed", action="store_true", help="join the other tasks of a SLURM or MPI job"
         )
-    for sub in (tune, run):
+    for sub in (tune, run, export):
         sub.add_argument("--filter", metavar="NAME", help="which of the model's filters (its first)")
         _add_log_options(sub)
     return parser

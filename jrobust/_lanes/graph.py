@@ -32,10 +32,14 @@ _MOST_OPERATIONS = 400_000
 
 
 class Graph:
-    """`mask` is true in the lanes that need what is being built. `operations` and `loops` count it."""
+    """`mask` is true in the lanes that need what is being built. `operations` and `loops` count it.
 
-    def __init__(self, *, single_lane: bool = False) -> None:
+    A graph that `is_portable` leaves every elementary function to the C library.
+    """
+
+    def __init__(self, *, single_lane: bool = False, is_portable: bool = False) -> None:
         self.single_lane = single_lane
+        self.is_portable = is_portable
         self.orders = itertools.count()
         self.operations = self.loops = 0
         self._known: dict[Any, Node] = {}

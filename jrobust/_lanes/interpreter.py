@@ -56,9 +56,9 @@ _CONTROL = {
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 
 
-def read_program(jaxpr: Any, *, single_lane: bool) -> list[Node]:
+def read_program(jaxpr: Any, *, single_lane: bool, is_portable: bool = False) -> list[Node]:
     """An array for each of the jaxpr's results, in terms of an `input` for each of its arguments."""
-    graph = Graph(single_lane=single_lane)
+    graph = Graph(single_lane=single_lane, is_portable=is_portable)
     used = _uses(jaxpr.jaxpr)
     arguments: list[Any] = [
         _argument(graph, i, var.aval) if var in used else None for i, var in enumerate(jaxpr.jaxpr.invars)

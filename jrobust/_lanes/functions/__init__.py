@@ -14,12 +14,15 @@ from . import angles, exponential, logarithmic, power, remainder, trigonometric
 from .arithmetic import of_c
 
 
-def _folding(function: Callable[..., Node], twin: Callable[..., Any]) -> Callable[..., Node]:
-    """Constants go to NumPy's twin of the function."""
+def _folding(
+    function: Callable[..., Node], twin: Callable[..., Any], portable: Callable[..., Node] | None = None
+) -> Callable[..., Node]:
+    """Constants go to NumPy's twin of the function. The `portable` one is by default C's of the same name."""
+    in_c = portable or of_c(function.__name__)
 
     def rule(*args: Node) -> Node:
         if not all(arg.is_constant for arg in args):
-            return function(*args)
+            return (in_c if args[0].graph.is_portable else function)(*args)
         with np.errstate(all="ignore"):
             return args[0].like(twin(*(np.float64(arg.detail) for arg in args)))
 
@@ -37,7 +40,9 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "exp": _folding(exponential.exp, np.exp),
     "exp2": _folding(exponential.exp2, np.exp2),
     "expm1": _folding(exponential.expm1, np.expm1),
-    "logistic": _folding(exponential.logistic, lambda x: 1 / (1 + np.exp(-x))),
+    "logistic": _folding(
+        exponential.logistic, lambda x: 1 / (1 + np.exp(-x)), lambda x: 1 / (1 + of_c("exp")(-x))
+    ),
     "sinh": _folding(exponential.sinh, np.sinh),
     "cosh": _folding(exponential.cosh, np.cosh),
     "tanh": _folding(exponential.tanh, np.tanh),
@@ -46,8 +51,8 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "asinh": _folding(logarithmic.asinh, np.arcsinh),
     "acosh": _folding(logarithmic.acosh, np.arccosh),
     "atanh": _folding(logarithmic.atanh, np.arctanh),
-    "pow": _folding(power.power, np.float_power),
+    "pow": _folding(power.power, np.float_power, power.portable_power),
     "rem": _folding(remainder.fmod, np.fmod),
-    "cbrt": _folding(of_c("cbrt"), np.cbrt),
+    "cbrt": _folding(of_c("cbrt"), np.cbrt, of_c("cbrt")),
     **{name: of_c(name) for name in ("erf", "erfc", "nextafter")},
 }

@@ -24,8 +24,16 @@ def _is_integer(y: Node) -> Node:
     return y.apply("rint").apply("eq", y)
 
 
+def _is_simple(y: Node) -> bool:
+    return y.is_constant and float(y.detail) in _BY_EXPONENT
+
+
+def portable_power(x: Node, y: Node) -> Node:
+    return power(x, y) if _is_simple(y) else of_c("pow")(x, y)
+
+
 def power(x: Node, y: Node) -> Node:
-    if y.is_constant and float(y.detail) in _BY_EXPONENT:
+    if _is_simple(y):
         return _BY_EXPONENT[float(y.detail)](x)
     high, low = log_as_sum(abs(x))
     product, error = two_product(y, high)

@@ -1,0 +1,1 @@
+"""A filter as portable C99."""

@@ -1,0 +1,111 @@
+"""`export_c`: check the arguments, print the filter, and write its files."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, Literal, Unpack
+
+import jax
+import numpy as np
+
+from .._engine.estimate import as_start, check_record
+from .._engine.filter import Estimator
+from .._engine.integrator import Integrator, SolverOptions
+from .._engine.stream import Stream
+from .._model.arguments import weight_matrix
+from .._model.records import AbstractRecord, Signal
+from .._storage.atomic import PathLike
+from .equations import Equations
+from .files import check_replaceable, write_all
+from .names import check_prefix
+from .replay import replay_text
+from .sources import Settings, sources
+
+# The replay program's tolerance if C takes Python's own steps, and if it does not.
+_SAME_STEPS, _OTHER_STEPS = 1e-9, 1e-2
+
+
+def export_c(
+    filter: Estimator,
+    folder: PathLike,
+    name: str = "estimator",
+    *,
+    precision: Literal["double", "float"] = "double",
+    continuous: bool = False,
+    gate: float | None = None,
+    implicit: bool = False,
+    x0: Any = None,
+    P0: Any = None,
+    record: AbstractRecord | None = None,
+    overwrite: bool = False,
+    **options: Unpack[SolverOptions],
+) -> list[Path]:
+    """Write a filter as C99 that steps as a `Stream` does, allocates nothing and needs only `math.h`.
+
+    Args:
+        filter: Any filter that can stream.
+        folder: It gets `estimator.h` and `estimator.c`, and a folder `replay` with a program that checks them.
+        name: In the place of `estimator`, in the names of the files and of all that they declare.
+        precision: The C type of the numbers, whichever precision JAX has enabled.
+        continuous: As for `Stream`.
+        gate: As for `Stream`.
+        implicit: Whether to include the implicit method, for a stiff plant. It makes the code much larger.
+        x0: With `P0`, a start to put in the header. Both are as for `estimate`.
+        P0: Its weight.
+        record: A log for the replay program, which is saved with Python's answer from `x0` and `P0`.
+        overwrite: Whether to replace files that were not written by `export_c`, or were edited since.
+        **options: `rtol`, `atol`, `max_step`, `max_steps` and `jump_ts`. See `SolverOptions`.
+
+    Returns:
+        The files written, with the header and the source first.
+
+    Raises:
+        ValueError: If the model has an operation that cannot be printed. The message names it.
+    """
+    check_prefix(name)
+    if precision not in ("double", "float"):
+        raise ValueError(f"`precision` must be 'double' or 'float', but it is {precision!r}.")
+    if chosen := [key for key in ("solver", "stepsize_controller", "dt0") if options.get(key) is not None]:
+        raise ValueError(f"Only the default solver can be printed, so drop `{chosen[0]}`.")
+    if record is not None:
+        check_record(filter, record)
+        if isinstance(record, Signal) != continuous:
+            raise ValueError("`record` must be a `Signal` with `continuous=True`, and `Samples` without.")
+    paths = _paths(Path(folder), name, record is not None)
+    check_replaceable(paths.values(), overwrite)
+
+    def stream(throw: bool) -> Stream:
+        any_filter: Any = filter  # `Stream` refuses a smoother.
+        return Stream(any_filter, continuous=continuous, gate=gate, throw=throw, **options)
+
+    with jax.enable_x64(precision == "double"):
+        printed = stream(throw=False)
+        integrator = _integrator(printed._integrator, implicit)
+        start = None if x0 is None and P0 is None and record is None else _whole_start(filter, x0, P0)
+        takes_same_steps = precision == "double" and not implicit
+        tolerance = _SAME_STEPS if takes_same_steps else _OTHER_STEPS
+        settings = Settings(name, continuous, gate, integrator, start, tolerance)
+        texts = sources(Equations(printed, integrator), settings)
+    if record is not None and start is not None:
+        with jax.enable_x64(True):
+            texts["log"] = replay_text(stream(throw=True), record, *start)
+    write_all({path: texts[kind] for kind, path in paths.items()}, overwrite)
+    return list(paths.values())
+
+
+def _paths(folder: Path, name: str, has_log: bool) -> dict[str, Path]:
+    """The replay program has a `main`, so it is kept from a build that takes every source in the folder."""
+    replay = folder / "replay" / f"{name}_replay.c"
+    paths = {"header": folder / f"{name}.h", "source": folder / f"{name}.c", "replay": replay}
+    return paths | ({"log": replay.with_suffix(".txt")} if has_log else {})
+
+
+def _whole_start(filter: Estimator, x0: Any, P0: Any) -> tuple[np.ndarray, np.ndarray]:
+    if x0 is None or P0 is None:
+        raise TypeError("Give both `x0` and `P0`. A `record` needs them, and the header shows them.")
+    x0, P0 = as_start(filter, x0, P0)
+    return np.asarray(x0, float), np.asarray(weight_matrix(P0, len(x0)), float)
+
+
+def _integrator(default: Integrator, implicit: bool) -> Integrator:
+    """A `Stream` repeats a failed step with a fuller program. The C has one program, which diagnoses by itself."""
+    return dataclasses.replace(default, reverse=False, diagnoses=True, patience=None, switches=bool(implicit))
