@@ -13,14 +13,15 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .integrator import Integrator
+from .state import Joint, Progress
 from .stepping import Cursor, Equation, attempt, step
-from .system import Joint, Progress, System
+from .system import AbstractSystem
 from .trees import frozen, where
 
 _MOST_TRUSTED = 16
 
 
-def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
+def cross(system: AbstractSystem, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
     floors = lambda elapsed, y, dt: frozen(system).floors(*frozen((elapsed, y, dt, integrator.rtol)))
     rates = lambda elapsed, y, dt: system.rates(elapsed, y, dt)
     equation = Equation(rates, system.t0, system.span, floors, tuple(system.bounds.items()))
@@ -69,7 +70,7 @@ def _(
     (system, y), (attempts, end) = moving, reached
     tuned, fixed = eqx.partition(system, perturbed[0])
     first = _first(progress._replace(y=y))
-    stride = jnp.ceil(jnp.sqrt(attempts.astype(y.x.dtype)))
+    stride = jnp.ceil(jnp.sqrt(attempts.astype(y.gain.dtype)))
 
     def undo(state: Any) -> Any:
         remaining, anchor, end, y_grad, system_grad = state
@@ -93,7 +94,7 @@ def _(
         was_taken = (cursor.fraction < end) & _goes_on(system, cursor)
         return cursor.attempts, anchor, cursor.fraction, *where(was_taken, pulled, (y_grad, system_grad))
 
-    y_grad = Joint(*(jnp.zeros_like(a) if g is None else g for a, g in zip(y, grads[0])))
+    y_grad = jax.tree.map(lambda leaf, grad: jnp.zeros_like(leaf) if grad is None else grad, y, grads[0])
     # This copy of the steps may round differently, and over many of them take another course. So it counts again.
     remaining = jnp.where(attempts > _MOST_TRUSTED, jnp.iinfo(attempts.dtype).max, attempts)
     state = remaining, first, end, y_grad, jax.tree.map(jnp.zeros_like, tuned)

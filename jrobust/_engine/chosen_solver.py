@@ -9,38 +9,46 @@ from jaxtyping import Array, Bool
 
 from .._results import RESULTS
 from .integrator import Integrator
+from .state import Joint, Progress, is_finite
 from .symmetric import diagonal
-from .system import Joint, Progress, System
+from .system import AbstractSystem
 from .trees import where
 
+_ROUNDING_OF_VARIANCES = 1e-9
+# Past this product of the step and trace(K C), an explicit method is unstable.
+_STABLE_GAIN = 1.4
 
-def cross(system: System, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
+
+def cross(system: AbstractSystem, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
     solver, controller = integrator.solver, integrator.controller
     assert solver is not None and controller is not None
-    t0, runs = system.interval.t0, progress.is_healthy & (system.span > 0)
+    t0 = system.t0
+    runs = progress.is_healthy & (system.span > 0)
     is_fixed = not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     dt0: Any = integrator.dt0
     if is_fixed:
         longest = jnp.minimum(system.span, integrator.max_step or jnp.inf)
         dt0 = jnp.where(runs, longest if dt0 is None else jnp.minimum(dt0, longest), 1)
 
-    def is_unsound(t: Any, y: Joint, args: System, **_: Any) -> Bool[Array, ""]:
-        variances = diagonal(y.P)
-        sound = (
-            jnp.isfinite(y.x).all() & jnp.isfinite(y.P).all() & (variances >= -1e-9 * variances.sum()).all()
-        )
+    def is_unsound(t: Any, y: Joint, args: AbstractSystem, **_: Any) -> Bool[Array, ""]:
+        sound = is_finite(y)
+        variances = [diagonal(belief.P) for belief in y.beliefs]
+        for each in variances:
+            sound &= (each >= -_ROUNDING_OF_VARIANCES * each.sum()).all()
         if is_fixed:
-            rates, doubled = args.rates(t - t0, y), args.rates(t - t0, y._replace(P=2 * y.P))
-            sound &= (dt0 * diagonal(doubled.P - 2 * rates.P) <= jnp.abs(variances)).all()  # A pole is near.
+            rates = args.rates(t - t0, y)
+            doubled = args.rates(t - t0, y.map_P(lambda P: 2 * P))
+            for each, once, twice in zip(variances, rates.beliefs, doubled.beliefs):
+                sound &= (dt0 * diagonal(twice.P - 2 * once.P) <= jnp.abs(each)).all()  # No pole is near.
             if not isinstance(solver, diffrax.AbstractImplicitSolver):
-                sound &= dt0 * rates.gain <= 1.4  # Past this an explicit method is unstable.
+                sound &= dt0 * rates.gain <= _STABLE_GAIN
         return runs & ~sound
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, system: system.rates(t - t0, y)),
         solver,
         t0,
-        jnp.where(runs, system.interval.t1, t0),
+        jnp.where(runs, system.t1, t0),
         dt0,
         progress.y,
         system,

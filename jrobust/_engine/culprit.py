@@ -35,9 +35,11 @@ def raise_if_failed(value: T, estimate: Estimate, filter: Any, true_plant: Abstr
 
 
 def _findings(stop: Stop, filter: Any, true_plant: AbstractPlant | None) -> Iterator[str]:
-    suspects = [("the true state", true_plant, stop.truth, stop.truth_rate, False)]
-    if getattr(filter, "follows_plant", False):
-        suspects.append(("the estimate", filter.plant, stop.x, stop.x_rate, True))
+    plants = true_plant, *getattr(filter, "models", ())
+    suspects = [
+        ("the estimate" if i else "the true state", plant, x, rate, i > 0)
+        for i, (plant, x, rate) in enumerate(zip(plants, stop.states, stop.rates))
+    ]
     for share in _AHEAD:
         for who, plant, x, rate, slopes in suspects:
             delay = share * stop.span

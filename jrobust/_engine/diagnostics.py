@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from .._model.abstract_plant import wrap
 from .._model.arguments import as_shaped
 from .._results import raise_on_failure
-from .filter import Estimator, check_estimator, scale_name
+from .filter import Estimator, check_estimator
 from .solution import Estimate
 from .symmetric import quadratic_form
 
@@ -112,7 +112,7 @@ def diagnostics(
             jax.jit(jax.vmap(quadratic_form))(*jax.device_put((P, np.where(known, errors, 0))))[0]
         )
         nees = _consistency(squares, known.sum(1), confidence)
-    is_robust = np.isfinite(getattr(filter, "gamma", np.inf)) or scale_name(filter) is not None
+    is_robust = any(np.isfinite(getattr(filter, name)) for name in filter.scale_fields)
     caveat = _NOT_A_COVARIANCE if is_robust else None
     return Diagnostics(
         np.asarray(estimate.ts), confidence, innovations, nis, log_likelihood, errors, rms, nees, caveat

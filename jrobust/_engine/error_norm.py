@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .integrator import Integrator
+from .state import Belief, Joint
 from .symmetric import diagonal, pack, weighted_squares
-from .system import Floors, Joint
+from .system import Floors
 from .trees import larger, smaller
 
 # A state that passes through zero is judged against its change over this many steps, or its deviation if less.
@@ -23,7 +25,6 @@ _JUMP_TIMING = 1e-2
 _UNRESOLVED = 1e-2
 # Errors of integrals do not feed back, and in short steps Merson's estimate overstates them.
 _LENIENCY = 1e-4
-_SHARED_FLOOR = 1e-3
 
 
 def _least(dtype: jnp.dtype) -> float:
@@ -46,16 +47,26 @@ class Trial(NamedTuple):
 def squared_error(trial: Trial, floors: Floors, integrator: Integrator) -> Float[Array, ""]:
     """At most 1 for a step that meets the tolerances. NaN if the step is not finite."""
     y0, y1, error = trial.y0, trial.y1, trial.error
-    eps, rtol = jnp.finfo(trial.dt.dtype).eps, integrator.rtol
+    eps = jnp.finfo(trial.dt.dtype).eps
+    rtol = integrator.rtol
+    total = jnp.zeros(())
 
-    # P[i, j] is judged against √(P[i, i] P[j, j]).
-    variances = larger(jnp.abs(diagonal(y0.P)), jnp.abs(diagonal(y1.P)))
-    weights = 1 / _nonzero(variances, diagonal(y0.P), trial, integrator)
-    total = weighted_squares(error.P, weights) / len(weights)
+    spreads = []
+    for before, after, slip in zip(y0.beliefs, y1.beliefs, error.beliefs):
+        # P[i, j] is judged against √(P[i, i] P[j, j]).
+        variances = larger(jnp.abs(diagonal(before.P)), jnp.abs(diagonal(after.P)))
+        weights = 1 / _nonzero(variances, diagonal(before.P), trial, integrator)
+        total += weighted_squares(slip.P, weights) / len(weights)
+        in_deviations = jnp.where(variances > 0, _fitted(before.x, len(weights)) ** 2 * weights, 0).sum()
+        noise = smaller(_NEGLIGIBLE**2 + (_ROUNDING_GAIN * eps / rtol) ** 2 * in_deviations, 1)
+        spreads.append((variances, noise))
 
-    in_deviations = jnp.where(variances > 0, _fitted(y0.x, len(weights)) ** 2 * weights, 0).sum()
-    noise = smaller(_NEGLIGIBLE**2 + (_ROUNDING_GAIN * eps / rtol) ** 2 * in_deviations, 1)
-    total += sum(_of_states(name, trial, variances, noise, floors, integrator) for name in ("x", "truth"))
+    # The true state is judged on the scale of the first estimate.
+    of_truth = spreads[0] if spreads else (jnp.zeros(0), jnp.zeros(()))
+    for i, (variances, noise) in enumerate([of_truth, *spreads]):
+        total += _of_state(i, trial, variances, noise, floors, integrator)
+    for after, slip in zip(y1.others, error.others):
+        total += jnp.sum(slip**2 / (1 + after**2)) / max(slip.size, 1)
 
     sizes = _nonzero(jnp.abs(y1.integrals) + trial.dt * floors.integrands, y0.integrals, trial, integrator)
     total += (1 if integrator.steps_freely else _LENIENCY) * jnp.sum((error.integrals / sizes) ** 2)
@@ -63,21 +74,20 @@ def squared_error(trial: Trial, floors: Floors, integrator: Integrator) -> Float
     return total * rtol**-2
 
 
-def _of_states(
-    name: str, trial: Trial, variances: Array, noise: Array, floors: Floors, integrator: Integrator
+def _of_state(
+    i: int, trial: Trial, variances: Array, noise: Array, floors: Floors, integrator: Integrator
 ) -> Float[Array, ""]:
-    """The mean squared relative error of a field. A share `noise` of each variance is as good as zero."""
-    before, after, slip = (getattr(y, name) for y in (trial.y0, trial.y1, trial.error))
-    eps, change = jnp.finfo(trial.dt.dtype).eps, after - before
+    """The mean squared relative error of one of the `states`. A share `noise` of each variance is as good as zero."""
+    before, after, slip = (y.states[i] for y in (trial.y0, trial.y1, trial.error))
+    eps = jnp.finfo(trial.dt.dtype).eps
+    change = after - before
     variances = _fitted(variances, len(before))
     squares = (
         larger(before**2, after**2) + smaller(variances, _STEPS_AHEAD**2 * change**2) + noise * variances
     )
-    if (nearby := getattr(floors, name)) is not None:
+    if (nearby := floors.nearby.get(i)) is not None:
         squares += (_JUMP_TIMING * (trial.elapsed + trial.dt) * nearby.jump) ** 2
         slip = jnp.abs(slip) + nearby.distance
-    if floors.shares_units:
-        squares += _SHARED_FLOOR * eps / integrator.rtol * squares.sum()
     if integrator.atol is not None:
         squares += (integrator.atol / integrator.rtol) ** 2
     if integrator.is_final:
@@ -106,9 +116,12 @@ def _fitted(vector: Array, length: int) -> Array:
 def natural_units(y: Joint) -> Joint:
     """A positive size for each entry, in its own units if it has any size at all."""
     positive = lambda size: jnp.where(size > _least(size.dtype) ** 0.5, size, 1)
-    deviations = jnp.sqrt(jnp.abs(diagonal(y.P)))
-    with_spread = lambda x: positive(jnp.abs(x) + (deviations if len(x) == len(deviations) else 0))
-    P = pack(jnp.outer(positive(deviations), positive(deviations)))
-    return Joint(
-        with_spread(y.x), P, with_spread(y.truth), positive(jnp.abs(y.integrals)), 1 + jnp.abs(y.gain)
-    )
+    with_spread = lambda x, spread: positive(jnp.abs(x) + (spread if len(x) == len(spread) else 0))
+    deviations = [jnp.sqrt(jnp.abs(diagonal(belief.P))) for belief in y.beliefs]
+    beliefs = [
+        Belief(with_spread(belief.x, spread), pack(jnp.outer(positive(spread), positive(spread))))
+        for belief, spread in zip(y.beliefs, deviations)
+    ]
+    truth = with_spread(y.truth, deviations[0] if deviations else ())
+    unitless = jax.tree.map(lambda leaf: 1 + jnp.abs(leaf), y)
+    return unitless.with_beliefs(beliefs)._replace(truth=truth, integrals=positive(jnp.abs(y.integrals)))

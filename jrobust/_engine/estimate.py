@@ -23,7 +23,7 @@ from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, is_traced
 from .culprit import raise_if_failed, without_stops
 from .escalation import run_as_needed
-from .filter import AbstractSmoother, Estimator, check_estimator
+from .filter import AbstractSmoother, Estimator, check_estimator, follows_plant
 from .integrator import Integrator, SolverOptions, make_integrator
 from .precision.check import warn_of_rounding
 from .recorded import after_preparing, intervals, run_intervals, state_before
@@ -93,7 +93,7 @@ def as_start(estimator: Estimator, x0: Any, P0: Any) -> tuple[State, Weight]:
     n, n_own = estimator.order, n_needed(estimator)
     x0, P0_shape = as_array(x0, "x0"), as_array(P0, "P0").shape
     check_shape(x0.shape, "x0", (n_own if x0.shape[:1] == (n_own,) else n,))
-    if estimator.plant.bounds is not None and getattr(estimator, "follows_plant", False):
+    if estimator.plant.bounds is not None and follows_plant(estimator):
         estimator.plant.bounds.check(x0, "x0", estimator.plant.state_names)
     return with_prior(estimator.plant, x0, as_weight(P0, "P0", n_own if P0_shape[:1] == (n_own,) else n))
 

@@ -1,23 +1,23 @@
-"""What the engine asks of a filter."""
+"""What the engine asks of an estimator."""
 
 import abc
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State, Time
 from .._model.arguments import is_weight
 from .._model.records import AbstractRecord
 from .._results import RESULTS
+from .state import Belief
+from .symmetric import pack, unpack
 
 if TYPE_CHECKING:
     from .integrator import Integrator
     from .solution import Estimate
-
-SCALES = ("gamma", "epsilon", "mu")
-"""Fields of these names, in any filter, must be positive."""
 
 
 class Measurement(NamedTuple):
@@ -41,34 +41,73 @@ class Innovation(NamedTuple):
     normalised: Float[Array, ""]
 
 
-class AbstractFilter(eqx.Module):
-    """A filter with an estimate `x` and a symmetric matrix `P`. Most derive from `AbstractRiccatiFilter`."""
+class AbstractEstimator(eqx.Module):
+    """A filter or a smoother, with what it declares of itself. Generic code goes by that, and not by field names."""
 
     plant: eqx.AbstractVar[AbstractPlant]
 
-    @abc.abstractmethod
-    def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
-        """The differential equations. `measurement` is None between samples."""
-
-    @abc.abstractmethod
-    def update(
-        self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
-    ) -> tuple[State, Square, Innovation]:
-        """The jump at a sample."""
+    attenuation_field: ClassVar[str | None] = None
+    """The field that holds the level γ of its H∞ bound."""
+    uncertainty_field: ClassVar[str | None] = None
+    """The field that scales its terms for the plant's uncertainty."""
+    weight_fields: ClassVar[tuple[str, ...]] = ()
+    """Those among `Q` and `R` that weigh its noises."""
 
     @property
     def order(self) -> int:
-        """The length of the filter's own state."""
+        """The length of its estimate."""
         return self.plant.n_states
 
     @property
-    def integrates_P(self) -> bool:
-        return True
+    def scale_fields(self) -> list[str]:
+        """The positive numbers that make it robust. `tune` moves them by default."""
+        declared = self.attenuation_field, self.uncertainty_field
+        return [name for name in declared if name is not None and getattr(self, name) is not None]
 
     @property
-    def follows_plant(self) -> bool:
-        """Whether its state starts with the plant's, and moves by the plant's `f` plus a correction."""
+    def is_single_pass(self) -> bool:
+        """Whether a run is one pass of the driver, with no solves or further passes around it."""
         return False
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Check at run time the values that were traced when it was built."""
+        weights = {name: getattr(self, name) for name in self.weight_fields}
+        checks = [getattr(self, name) > 0 for name in self.scale_fields]
+        checks += [is_weight(W, definite=name == "R") for name, W in weights.items() if eqx.is_array(W)]
+        return jnp.all(jnp.array(checks, bool))
+
+
+class AbstractFilter(AbstractEstimator):
+    """An estimator that moves with time. Its state is any pytree, which flows between samples and jumps at each."""
+
+    @property
+    @abc.abstractmethod
+    def models(self) -> Sequence[AbstractPlant | None]:
+        """For each `Belief` in its state, the plant whose `f` moves it, if there is one."""
+
+    @abc.abstractmethod
+    def state_from(self, x: State, P: Square) -> PyTree: ...
+
+    @abc.abstractmethod
+    def mean(self, state: PyTree) -> State: ...
+
+    @abc.abstractmethod
+    def moments(self, t: Time, state: PyTree, u: Input, is_sampled: bool) -> tuple[State, Square]:
+        """The `x` and `P` that it reports."""
+
+    @abc.abstractmethod
+    def flow(
+        self, t: Time, state: PyTree, u: Input, measurement: Measurement | None
+    ) -> tuple[PyTree, Float[Array, ""]]:
+        """The state's rates, and the `gain` of `Rates`. `measurement` is None between samples."""
+
+    @abc.abstractmethod
+    def correct(self, t: Time, state: PyTree, u: Input, sample: Measurement) -> tuple[PyTree, Innovation]:
+        """The jump at a sample."""
+
+    @property
+    def is_single_pass(self) -> bool:
+        return True
 
     def output(self, t: Time, x: State) -> Float[Array, " z"]:
         return self.plant.L_at(t) @ x
@@ -89,26 +128,51 @@ class AbstractFilter(eqx.Module):
         """A filter that was prepared for a stream, told that a sample at `t` would be its first."""
         return self
 
+
+class AbstractMomentFilter(AbstractFilter):
+    """A filter whose state is one estimate `x` and a symmetric `P`. Most derive from `AbstractRiccatiFilter`."""
+
+    @abc.abstractmethod
+    def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
+        """The differential equations. `measurement` is None between samples."""
+
+    @abc.abstractmethod
+    def update(
+        self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
+    ) -> tuple[State, Square, Innovation]:
+        """The jump at a sample."""
+
+    @property
+    def integrates_P(self) -> bool:
+        return True
+
     def algebraic_P(self, t: Time, x: State, u: Input, spacing: Time | None) -> tuple[Square, RESULTS]:
         """For a filter that does not integrate `P`, its value and whether it exists."""
         return jnp.zeros((self.order, self.order)), RESULTS.successful
 
-    def is_valid(self) -> Bool[Array, ""]:
-        """Check at run time the values that were traced when the filter was built."""
-        fields = {name: jnp.asarray(value) for name, value in vars(self).items() if eqx.is_array(value)}
-        checks = [fields[name] > 0 for name in SCALES if name in fields]
-        checks += [is_weight(fields[name], definite=name == "R") for name in ("Q", "R") if name in fields]
-        return jnp.all(jnp.array(checks, bool))
+    def state_from(self, x: State, P: Square) -> Belief:
+        return Belief(x, pack(P))
+
+    def mean(self, state: Belief) -> State:
+        return state.x
+
+    def moments(self, t: Time, state: Belief, u: Input, is_sampled: bool) -> tuple[State, Square]:
+        is_current = self.integrates_P or is_sampled
+        return state.x, unpack(state.P) if is_current else self.algebraic_P(t, state.x, u, None)[0]
+
+    def flow(
+        self, t: Time, state: Belief, u: Input, measurement: Measurement | None
+    ) -> tuple[Belief, Float[Array, ""]]:
+        rates = self.rates(t, state.x, unpack(state.P), u, measurement)
+        return Belief(rates.x, pack(rates.P)), rates.gain
+
+    def correct(self, t: Time, state: Belief, u: Input, sample: Measurement) -> tuple[Belief, Innovation]:
+        x, P, innovation = self.update(t, state.x, unpack(state.P), u, sample)
+        return Belief(x, pack(P)), innovation
 
 
-class AbstractSmoother(eqx.Module):
+class AbstractSmoother(AbstractEstimator):
     """An estimator that needs the whole record."""
-
-    plant: eqx.AbstractVar[AbstractPlant]
-
-    @property
-    def order(self) -> int:
-        return self.plant.n_states
 
     @abc.abstractmethod
     def smooth(self, record: AbstractRecord, x0: State, P0: Square, integrator: "Integrator") -> "Estimate":
@@ -118,14 +182,14 @@ class AbstractSmoother(eqx.Module):
 Estimator = AbstractFilter | AbstractSmoother
 
 
-def is_single_pass(estimator: Estimator) -> bool:
-    """Whether a run is one pass of the driver, with no solves or further passes around it."""
-    return isinstance(estimator, AbstractFilter) and type(estimator).prepare is AbstractFilter.prepare
-
-
 def scale_name(estimator: Estimator) -> str | None:
-    """The field that scales the terms for the uncertainty, if there is one."""
-    return next((name for name in ("epsilon", "mu") if getattr(estimator, name, None) is not None), None)
+    """The field that scales the terms for the uncertainty, if it is in use."""
+    return estimator.uncertainty_field if estimator.uncertainty_field in estimator.scale_fields else None
+
+
+def follows_plant(estimator: Estimator) -> bool:
+    """Whether its estimate is a state of its plant."""
+    return isinstance(estimator, AbstractFilter) and all(model is not None for model in estimator.models)
 
 
 def check_estimator(estimator: Any, name: str = "filter") -> None:

@@ -10,11 +10,12 @@ from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State,
 from .._model.arguments import is_weight
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, code_of, first_of
-from .driver import AbstractCourse, Outcome, Used, current_P, run
+from .driver import AbstractIntervals, run
 from .filter import AbstractFilter, Measurement
+from .filtering import AbstractInterval, Filtering, Forcing, SampleUse
 from .integrator import Integrator
 from .solution import Estimate, FilterState
-from .system import AbstractInterval, Joint, Progress, Surroundings, System, start
+from .state import Belief, Joint, Progress, start
 
 
 class RecordedInterval(AbstractInterval):
@@ -28,14 +29,17 @@ class RecordedInterval(AbstractInterval):
     y1: Output
     spacing: Time | None
 
-    def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Surroundings:
+    def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Forcing:
         measurement = None
         if self.spacing is None:
             present = ~jnp.isnan(self.y0) & ~jnp.isnan(self.y1)
             y0, y1 = jnp.where(present, self.y0, 0), jnp.where(present, self.y1, 0)
             slope = filter.plant.residual(y1, y0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1)
             measurement = Measurement(y0 + elapsed * slope, present)
-        return Surroundings(self.u0, measurement, jnp.zeros(0), jnp.zeros(0))
+        return Forcing(self.input_at(elapsed), measurement, jnp.zeros(0), jnp.zeros(0))
+
+    def input_at(self, elapsed: Time) -> Input:
+        return self.u0
 
     def at_end(self, y: Joint) -> tuple[Input, Measurement | None]:
         if self.spacing is None:
@@ -44,22 +48,24 @@ class RecordedInterval(AbstractInterval):
         return self.u1, Measurement(jnp.where(present, self.y1, 0), present, self.spacing)
 
 
-class RecordedCourse(AbstractCourse):
+class _FilteredRecord(AbstractIntervals):
     rows: RecordedInterval
+    filter: AbstractFilter
     gate: Float[Array, " m+1"] | None
 
-    def interval(self, row: RecordedInterval) -> RecordedInterval:
-        return row
+    def system(self, row: RecordedInterval) -> Filtering:
+        return Filtering(row, self.filter, self.gate)
 
-    def report(self, system: System, progress: Progress, used: Used | None) -> Any:
-        return report_estimate(system, progress, used)
+    def report(self, system: Filtering, progress: Progress, jumped: SampleUse | None) -> Any:
+        return report_estimate(system, progress, jumped)
 
 
-def report_estimate(system: System, progress: Progress, used: Used | None) -> dict[str, Array]:
+def report_estimate(system: Filtering, progress: Progress, used: SampleUse | None) -> dict[str, Array]:
     """One row of an `Estimate`."""
-    y, healthy = progress.y, progress.is_healthy
-    row = {"x": y.x, "P": current_P(system, y), "z": system.filter.output(system.interval.t1, y.x)}
-    sample = system.interval.at_end(y)[1]
+    healthy = progress.is_healthy
+    u, sample = system.interval.at_end(progress.y)
+    x, P = system.filter.moments(system.t1, progress.y.own, u, sample is not None)
+    row = {"x": x, "P": P, "z": system.filter.output(system.t1, x)}
     if used is None or sample is None:
         return {name: jnp.where(healthy, value, jnp.nan) for name, value in row.items()}
     row["innovations"] = jnp.where(sample.present, used.innovation.value, jnp.nan)
@@ -116,11 +122,13 @@ def run_intervals(
     """Run a filter that has been prepared."""
     spans = rows.t1 - rows.t0
     valid = filter.is_valid() & (spans[0] >= 0) & jnp.all(spans[1:] > 0) & jnp.isfinite(spans).all()
-    first = start(state.x, state.P)._replace(step=state.step, code=code_of(state.result))
-    outcome: Outcome = run(
-        filter, RecordedCourse(rows, gate), first.failing(~valid, RESULTS.invalid_input), integrator
+    own = filter.state_from(state.x, state.P) if state.own is None else state.own
+    first = start(own)._replace(step=state.step, code=code_of(state.result))
+    outcome = run(
+        _FilteredRecord(rows, filter, gate), first.failing(~valid, RESULTS.invalid_input), integrator
     )
-    last, reports = outcome.progress, dict(outcome.reports)
+    last = outcome.progress
+    reports = dict(outcome.reports)
     t_fail = jnp.where(jnp.isnan(state.t_fail), outcome.t_fail, state.t_fail)
     final = FilterState(
         *(rows.t1[-1], reports["x"][-1], reports["P"][-1], outcome.result, t_fail),
@@ -128,6 +136,7 @@ def run_intervals(
         y=rows.y1[-1],
         spacing=state.spacing,
         step=last.step,
+        own=None if isinstance(own, Belief) else last.y.own,
     )
     if gate is None:
         reports.pop("rejected", None)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State, Time
 from .._results import RESULTS
-from .filter import AbstractFilter, Innovation, Measurement, Rates
+from .filter import AbstractMomentFilter, Innovation, Measurement, Rates
 from .symmetric import inverse, is_large
 
 Gain = Float[Array, "n m"]
@@ -49,7 +49,7 @@ class RiccatiTerms(NamedTuple):
         )
 
 
-class AbstractRiccatiFilter(AbstractFilter):
+class AbstractRiccatiFilter(AbstractMomentFilter):
     """Subclass this, hold a `plant` and define `terms`, to get a filter that works everywhere."""
 
     @abc.abstractmethod
@@ -61,12 +61,17 @@ class AbstractRiccatiFilter(AbstractFilter):
         """
 
     @property
-    def follows_plant(self) -> bool:
-        return True
+    def models(self) -> tuple[AbstractPlant]:
+        return (self.plant,)
 
-    def sample_terms(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
-        """The coefficients at a sample, for a filter in which they depend on the `P` before it."""
+    def terms_given_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
+        """What the engine calls. A filter whose coefficients depend on `P` overrides it."""
         return self.terms(t, x, u, spacing)
+
+    @property
+    def updates_by_terms(self) -> bool:
+        """Whether its coefficients tell what it does at a sample. A subclass may do something else there."""
+        return type(self).update is AbstractRiccatiFilter.update
 
     @property
     def innovation_bound(self) -> Float[Array, "..."] | None:
@@ -74,7 +79,8 @@ class AbstractRiccatiFilter(AbstractFilter):
         return None
 
     def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
-        terms, innovation = self.terms(t, x, u, None), None
+        terms = self.terms_given_P(t, x, P, u, None)
+        innovation = None
         if measurement is not None:
             P = self._current_P(t, x, P, u, None)
             terms, innovation = observed(self.plant, terms, measurement)
@@ -86,7 +92,7 @@ class AbstractRiccatiFilter(AbstractFilter):
         self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
     ) -> tuple[State, Square, Innovation]:
         P = self._current_P(t, x, P, u, measurement.spacing)
-        terms = self.sample_terms(t, x, P, u, measurement.spacing)
+        terms = self.terms_given_P(t, x, P, u, measurement.spacing)
         terms, innovation = observed(self.plant, terms, measurement)
         C, R, S = terms.C, terms.R, jnp.zeros_like(terms.C.T) if terms.S is None else terms.S
         PC = P @ C.T + S

@@ -23,6 +23,7 @@ from .filter import Measurement
 from .integrator import Integrator
 from .recorded import RecordedInterval, intervals
 from .riccati import AbstractRiccatiFilter, clipped, observed
+from .ridge import ridge_inverse
 from .roots import floored_root, inverse_root, orthogonalise
 from .solution import Estimate, FilterState
 from .symmetric import unpack
@@ -91,8 +92,8 @@ def smooth_estimate(
 
 
 def _is_plain(filter: AbstractRiccatiFilter) -> bool:
-    inherits = all(getattr(type(filter), f) is getattr(AbstractRiccatiFilter, f) for f in ("rates", "update"))
-    return inherits and getattr(filter.plant, "bounds", None) is None
+    flows_by_terms = type(filter).rates is AbstractRiccatiFilter.rates
+    return flows_by_terms and filter.updates_by_terms and filter.plant.bounds is None
 
 
 def _outgrows(crossed: Crossing, integrator: Integrator) -> Bool[Array, " T"]:
@@ -115,6 +116,8 @@ def _sweeps(
     def ahead(before: _Filtered, item: Any) -> tuple[_Filtered, tuple[_Filtered, _Link]]:
         row, crossing, x, P = item
         change, L, link = _advance(filter, row, crossing, before)
+        if row.spacing is not None and not filter.updates_by_terms:
+            change, L, link = _follow_update(change, L, link, x - crossing.x, P)
         variances, negligible = jnp.sum(L * L, 1), eps * crossing.noise_units**2
         agrees = jnp.abs(variances - jnp.diag(P)) <= _AGREEMENT * variances + negligible
         spoilt = before.spoilt | ~agrees.all()
@@ -160,18 +163,27 @@ def _advance(
     noise = floored_root(unpack(Pi), crossing.noise_units)
     table = jnp.block([[Phi @ (L @ U), noise], [U, jnp.zeros((n, n))]])
     means, weights = jnp.concatenate([change, shift]), np.ones(2 * n)
-    if row.spacing is not None:
+    if row.spacing is not None and filter.updates_by_terms:
         means, table, weights = _use_sample(filter, row, crossing, means, table)
     weights = jnp.asarray(weights, table.dtype)
     columns, E = orthogonalise(table, weights, n)
     return means[:n], columns[:n], _Link(means[n:], columns[n:], E, weights, condition)
 
 
+def _follow_update(
+    mean: State, L: Square, link: _Link, jump: State, P: Square
+) -> tuple[State, Square, _Link]:
+    """Take the word of a filter with an update of its own, which moved the estimate by `jump` and left `P`."""
+    to_noise = link.T @ L.T @ ridge_inverse(L @ L.T)
+    root = floored_root(P, deviations(P))
+    return jump, root, link._replace(shift=link.shift + to_noise @ (jump - mean), T=to_noise @ root)
+
+
 def _use_sample(
     filter: AbstractRiccatiFilter, row: RecordedInterval, crossing: Crossing, means: Array, table: Array
 ) -> tuple[Array, Array, np.ndarray]:
     present, n, m = ~jnp.isnan(row.y1), filter.order, len(row.y1)
-    terms = filter.sample_terms(row.t1, crossing.x, crossing.P, row.u1, row.spacing)
+    terms = filter.terms_given_P(row.t1, crossing.x, crossing.P, row.u1, row.spacing)
     terms, innovation = observed(filter.plant, terms, Measurement(jnp.where(present, row.y1, 0), present))
     whitening = inverse_root(terms.R)
     table, weights = jnp.pad(table, ((0, 0), (0, m))), np.ones(2 * n + m)

@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._model.abstract_plant import Input, Output, Square, State, Time
 from .._results import RESULTS
@@ -31,6 +31,8 @@ class FilterState(eqx.Module):
     y: Output
     spacing: Time
     step: Time
+    own: PyTree = None
+    """The filter's own state, if `x` and `P` do not tell it all."""
 
 
 class Stop(eqx.Module):
@@ -39,10 +41,9 @@ class Stop(eqx.Module):
     t: Time
     span: Time
     u: Input
-    x: State
-    x_rate: State
-    truth: Float[Array, " n_true"]
-    truth_rate: Float[Array, " n_true"]
+    states: list[State]
+    """As `Joint.states`."""
+    rates: list[State]
 
 
 class Estimate(eqx.Module):

@@ -17,9 +17,10 @@ from .._results import RESULTS
 from .error_norm import Trial, natural_units, squared_error
 from .extrapolation import linearly_implicit_step
 from .integrator import Integrator
+from .state import Joint, Progress
 from .stiffness import MOST_UNKNOWNS, next_regime
 from .symmetric import diagonal
-from .system import Floors, Joint, Progress
+from .system import Floors
 from .trees import larger, smaller, where
 
 # A pole shows as a run of shrinking steps, in which the state doubles in a tiny share of the time elapsed.
@@ -35,13 +36,13 @@ _RESOLUTION = 4
 
 
 class Equation(eqx.Module):
-    """All that stepping needs of a `System`. Its functions take the time elapsed, the state and the step."""
+    """All that stepping needs of a system. Its functions take the time elapsed, the state and the step."""
 
     rates: Callable[[Array, Joint, Array], Joint]
     t0: Float[Array, ""]
     span: Float[Array, ""]
     floors: Callable[[Array, Joint, Array], Floors]
-    bounds: tuple[tuple[str, StateBounds], ...] = eqx.field(static=True)
+    bounds: tuple[tuple[int, StateBounds], ...] = eqx.field(static=True)
 
 
 class Cursor(NamedTuple):
@@ -52,7 +53,7 @@ class Cursor(NamedTuple):
 
 
 def n_unknowns(y: Joint) -> int:
-    return sum(part.size for part in y)
+    return sum(leaf.size for leaf in jax.tree.leaves(y))
 
 
 def _may_go_implicit(y: Joint, integrator: Integrator) -> bool:
@@ -61,7 +62,8 @@ def _may_go_implicit(y: Joint, integrator: Integrator) -> bool:
 
 def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator) -> tuple[Joint, Joint]:
     """The state at the fraction `end` of the interval, and its error."""
-    y0, is_implicit = cursor.progress.y, cursor.progress.regime.is_implicit
+    y0 = cursor.progress.y
+    is_implicit = cursor.progress.regime.is_implicit
     first, last = cursor.fraction * equation.span, end * equation.span
     dt = lax.stop_gradient(last - first)
     dt = jnp.where(dt > 0, dt, 1)
@@ -78,14 +80,16 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
         y1, error = explicit(last)
     else:
         # The method that is not in use takes a step of no length, so that it cannot overflow.
-        length, units = jnp.where(is_implicit, last - first, 0), lax.stop_gradient(natural_units(y0))
+        length = jnp.where(is_implicit, last - first, 0)
+        units = lax.stop_gradient(natural_units(y0))
         implicit = lambda: linearly_implicit_step(rates, first, length, y0, units)
         tried = lax.cond(eqxi.unvmap_any(is_implicit), implicit, lambda: (y0, y0))
         y1, error = where(is_implicit, tried, explicit(jnp.where(is_implicit, first, last)))
-        y1 = y1._replace(P=_unsettled(y0.P, y1.P, cursor.progress.spent))
-    for name, bounds in equation.bounds:
-        y1 = y1._replace(**{name: _arrived(bounds, getattr(y0, name), getattr(y1, name), dt, last)})
-    return y1, error
+        y1 = y1.map_P(lambda after, before: _unsettled(before, after, cursor.progress.spent), y0)
+    states = y1.states
+    for i, bounds in equation.bounds:
+        states[i] = _arrived(bounds, y0.states[i], states[i], dt, last)
+    return y1.with_states(states), error
 
 
 def _clear_of_jumps(t0: Array, first: Array, last: Array, jump_ts: Array) -> tuple[Array, Array]:
@@ -146,17 +150,25 @@ def _step_factor(size: Array, integrator: Integrator) -> Float[Array, ""]:
     return jnp.where(excess < _HOPELESS, smaller(_SAFETY / excess, _FACTOR_MAX), _FACTOR_MIN)
 
 
+def _magnitude(y: Joint) -> Float[Array, ""]:
+    parts = *y.states, *(diagonal(belief.P) for belief in y.beliefs)
+    return sum((jnp.abs(part).sum() for part in parts), jnp.zeros(()))
+
+
 def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Cursor:
-    progress, (end, is_cut_short) = cursor.progress, _target(equation, cursor, integrator)
-    y0, (y1, error) = progress.y, step(equation, cursor, end, integrator)
+    progress = cursor.progress
+    end, is_cut_short = _target(equation, cursor, integrator)
+    y0 = progress.y
+    y1, error = step(equation, cursor, end, integrator)
     span = lax.stop_gradient(equation.span)
     eps = jnp.finfo(span.dtype).eps
-    dt, before = (end - cursor.fraction) * span, cursor.fraction * span
+    dt = (end - cursor.fraction) * span
+    before = cursor.fraction * span
     trial = Trial(y0, y1, error, dt, before, span, is_stalling=cursor.attempts > integrator.max_steps // 2)
     size = lax.stop_gradient(squared_error(trial, equation.floors(before, y0, dt), integrator))
 
-    magnitude = lambda y: jnp.abs(y.x).sum() + jnp.abs(diagonal(y.P)).sum() + jnp.abs(y.truth).sum()
-    is_finite, shortest = (size == size) & (magnitude(y1) < jnp.inf), _RESOLUTION * eps * before
+    is_finite = (size == size) & (_magnitude(y1) < jnp.inf)
+    shortest = _RESOLUTION * eps * before
     is_forced = is_finite & (size > 1) & (dt <= 2 * shortest)
     accepted = (size <= 1) | is_forced
     factor = _step_factor(size, integrator)
@@ -168,8 +180,8 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     attempts = cursor.attempts + 1
     unfinished = fraction < 1
 
-    growth = magnitude(y1) - magnitude(y0)
-    crawling = (_IMMINENT * elapsed * growth > dt * magnitude(y0)) & (factor < 1.01)
+    growth = _magnitude(y1) - _magnitude(y0)
+    crawling = (_IMMINENT * elapsed * growth > dt * _magnitude(y0)) & (factor < 1.01)
     crawled = jnp.where(accepted, jnp.where(crawling | is_forced, cursor.crawled + 1, 0), cursor.crawled)
     exhausted = attempts >= integrator.max_steps
     if integrator.budget is not None:

@@ -193,7 +193,7 @@ class Stream:
     def _uses_spacing(self, state: FilterState) -> bool:
         def covariance(spacing: Array) -> Any:
             sample = Measurement(jnp.ones(self._outputs), jnp.ones(self._outputs, bool), spacing)
-            return self._filter.update(state.t, state.x, state.P, state.u, sample)
+            return self._filter.correct(state.t, self._filter.state_from(state.x, state.P), state.u, sample)
 
         outcomes = jax.tree.leaves(jax.jit(jax.vmap(covariance))(jnp.array([1.0, 2.0])))
         return not all(np.array_equal(*np.asarray(pair), equal_nan=True) for pair in outcomes)

@@ -1,163 +1,119 @@
-"""One interval of a run as an ordinary differential equation: the filter joined with what feeds it."""
+"""What the driver asks of one interval of a run: a flow across it, and a jump at its end."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._model.abstract_plant import AbstractPlant, Input, State, Time
+from .._model.abstract_plant import AbstractPlant, Input, Time
 from .._model.state_bounds import StateBounds
-from .._results import RESULTS, code_of
 from .dependence import may_switch
-from .filter import AbstractFilter, Measurement
 from .sliding import Nearby, Switches
-from .stiffness import Regime, first_regime
-from .symmetric import Packed, diagonal, pack, unpack
+from .state import Joint, Progress
+from .symmetric import diagonal
 
 # An error energy is resolved down to this share of the estimate's own variance.
 _NEGLIGIBLE_ENERGY = 1e-10
 
-
-class Joint(NamedTuple):
-    """All that is integrated. `truth` and `integrals` are empty when the measurements are recorded."""
-
-    x: State
-    P: Packed
-    truth: Float[Array, " n_true"]
-    integrals: Float[Array, " k"]
-    gain: Float[Array, ""]
-
-
-class Progress(NamedTuple):
-    """A run so far. After a failure it keeps the last good state, and the place in its interval."""
-
-    y: Joint
-    step: Float[Array, ""]
-    code: Int[Array, ""]
-    elapsed: Float[Array, ""]
-    spent: Float[Array, ""]
-    """The steps tried since the start."""
-    regime: Regime
-
-    @property
-    def is_healthy(self) -> Array:
-        return self.code == code_of(RESULTS.successful)
-
-    def failing(self, condition: Array, result: RESULTS) -> "Progress":
-        """Keep the first failure."""
-        return self._replace(code=jnp.where(self.is_healthy & condition, code_of(result), self.code))
-
-
-class Surroundings(NamedTuple):
-    u: Input
-    measurement: Measurement | None
-    truth_rate: Float[Array, " n_true"]
-    integrands: Float[Array, " k"]
+Plants = Sequence[AbstractPlant | None]
 
 
 class Floors(NamedTuple):
     """What the error control needs to know of the model, above all where a value is near zero."""
 
-    x: Nearby | None
-    truth: Nearby | None
+    nearby: dict[int, Nearby]
+    """By position in `Joint.states`."""
     integrands: Float[Array, ""]
-    shares_units: bool
-    """Whether `x` holds matrices that start from zero in every interval, and have no scale but each other."""
 
 
-class AbstractInterval(eqx.Module):
-    """A stretch of time inside which no signal jumps, and which may end in a sample."""
-
-    t0: eqx.AbstractVar[Time]
-    t1: eqx.AbstractVar[Time]
-
-    @abc.abstractmethod
-    def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Surroundings: ...
-
-    @abc.abstractmethod
-    def at_end(self, y: Joint) -> tuple[Input, Measurement | None]:
-        """The input from `t1` on, and the sample taken there if measurements are sampled."""
-
-    def true_plant(self, elapsed: Time) -> AbstractPlant | None:
-        """The plant whose state is `truth`, if one is simulated."""
-        return None
+class AbstractSystem(eqx.Module):
+    """Time counts from the interval's start, so that a late, stiff transient can still be resolved."""
 
     @property
-    def true_bounds(self) -> StateBounds | None:
-        return None
-
-
-class System(eqx.Module):
-    filter: AbstractFilter
-    interval: AbstractInterval
+    @abc.abstractmethod
+    def t0(self) -> Time: ...
 
     @property
-    def t0(self) -> Time:
-        return self.interval.t0
+    @abc.abstractmethod
+    def t1(self) -> Time: ...
+
+    @abc.abstractmethod
+    def flow(self, elapsed: Time, y: Joint) -> Joint:
+        """dy/dt, with no regard for bounds or switches."""
+
+    def jump(self, progress: Progress) -> tuple[Progress, Any]:
+        """What happens at `t1`, and what there is to say of it."""
+        return progress, None
+
+    @property
+    def plants(self) -> Plants:
+        """For each of `Joint.states`, the plant whose `f` moves it, if there is one."""
+        return (None,)
+
+    def plants_at(self, elapsed: Time) -> Plants:
+        """The same, with the parameters of that moment."""
+        return self.plants
+
+    def input_at(self, elapsed: Time, y: Joint) -> Input:
+        return jnp.zeros(0)
+
+    def measures_continuously(self, y: Joint) -> bool:
+        return False
+
+    def own_failure(self, progress: Progress) -> Int[Array, ""] | None:
+        """The code of a cause for a failed run that only this system can see, or zero."""
+        return None
 
     @property
     def span(self) -> Time:
-        return self.interval.t1 - self.interval.t0
+        return self.t1 - self.t0
 
     @property
-    def bounds(self) -> dict[str, StateBounds]:
-        """By the field of `Joint` that they limit."""
-        both = {
-            "x": self.filter.plant.bounds if self.filter.follows_plant else None,
-            "truth": self.interval.true_bounds,
-        }
-        return {name: bounds for name, bounds in both.items() if bounds is not None}
+    def bounds(self) -> dict[int, StateBounds]:
+        """By position in `Joint.states`."""
+        return {i: p.bounds for i, p in enumerate(self.plants) if p is not None and p.bounds is not None}
 
     def confined(self, y: Joint) -> Joint:
-        return y._replace(**{name: bounds.clip(getattr(y, name)) for name, bounds in self.bounds.items()})
+        bounds = self.bounds
+        return y.with_states([bounds[i].clip(x) if i in bounds else x for i, x in enumerate(y.states)])
 
     def rates(self, elapsed: Time, y: Joint, dt: Time | None = None) -> Joint:
-        """Time counts from the interval's start, so that a late, stiff transient can still be resolved.
+        """The flow, kept within the bounds. Given the step `dt`, a state may slide along a switch of its model."""
+        flow = self.flow(elapsed, y)
+        rates = flow.states
+        for i, switches in ({} if dt is None else self._switches(elapsed, y)).items():
+            rates[i] = switches.sliding(rates[i], dt)  # pyright: ignore[reportArgumentType]
+        for i, bounds in self.bounds.items():
+            rates[i] = bounds.inward(y.states[i], rates[i])
+        return flow.with_states(rates)
 
-        Given the step `dt`, a state may slide along a switch of its model.
-        """
-        around = self.interval.during(self.filter, elapsed, y)
-        own = self.filter.rates(self.t0 + elapsed, y.x, unpack(y.P), around.u, around.measurement)
-        rates = Joint(own.x, pack(own.P), around.truth_rate, around.integrands, own.gain)._asdict()
-        for name, (switches, n) in ({} if dt is None else self._switches(elapsed, y, around.u)).items():
-            rates[name] = rates[name].at[:n].set(switches.sliding(rates[name][:n], dt))  # pyright: ignore
-        for name, bounds in self.bounds.items():
-            rates[name] = bounds.inward(getattr(y, name), rates[name])
-        return Joint(**rates)
-
-    def _switches(self, elapsed: Time, y: Joint, u: Input) -> dict[str, tuple[Switches, int]]:
-        """By the field of `Joint` that they act on, each with the number of its plant's states."""
-        model = self.filter.plant if self.filter.follows_plant else None
-        plants, found = {"x": model, "truth": self.interval.true_plant(elapsed)}, {}
-        for name, plant in plants.items():
-            if plant is not None and may_switch(plant):
-                switches = Switches(plant, self.t0 + elapsed, getattr(y, name)[: plant.n_states], u)
-                found |= {name: (switches, plant.n_states)} if switches.count else {}
-        return found
+    def _switches(self, elapsed: Time, y: Joint) -> dict[int, Switches]:
+        """By position in `Joint.states`."""
+        if not any(plant is not None and may_switch(plant) for plant in self.plants):
+            return {}
+        u = self.input_at(elapsed, y)
+        found = {
+            i: Switches(plant, self.t0 + elapsed, x, u)
+            for i, (plant, x) in enumerate(zip(self.plants_at(elapsed), y.states))
+            if plant is not None and may_switch(plant)
+        }
+        return {i: switches for i, switches in found.items() if switches.count}
 
     def floors(self, elapsed: Time, y: Joint, dt: Time, rtol: Float[Array, ""]) -> Floors:
-        plant, nearby = self.interval.true_plant(elapsed), {}
-        if may_switch(self.filter.plant) or (plant is not None and may_switch(plant)):
-            u = self.interval.during(self.filter, elapsed, y).u
-            for name, (switches, n) in self._switches(elapsed, y, u).items():
-                rate = getattr(self.rates(elapsed, y), name)
-                nearby[name] = Nearby(
-                    *(jnp.pad(a, (0, len(rate) - n)) for a in switches.nearby(rate[:n], dt))
-                )
-        power = jnp.zeros(())
-        if plant is not None:
-            variances = diagonal(y.P)[: len(y.truth)]
-            squares = rtol * y.truth**2 + (
-                _NEGLIGIBLE_ENERGY * variances if len(variances) == len(y.truth) else 0
-            )
-            power = jnp.sum(plant.L_at(self.t0) ** 2 @ squares)
-        shares_units = not self.filter.follows_plant and len(y.x) > len(diagonal(y.P))
-        return Floors(nearby.get("x"), nearby.get("truth"), power, shares_units)
+        nearby = {}
+        if found := self._switches(elapsed, y):
+            rates = self.rates(elapsed, y).states
+            nearby = {i: switches.nearby(rates[i], dt) for i, switches in found.items()}
+        return Floors(nearby, self._negligible_power(y, rtol))
 
-
-def start(x: State, P: Array, truth: Array | None = None, n_integrals: int = 0) -> Progress:
-    y = Joint(x, pack(P), jnp.zeros(0) if truth is None else truth, jnp.zeros(n_integrals), jnp.zeros(()))
-    step, healthy = jnp.full((), jnp.inf, x.dtype), jnp.asarray(code_of(RESULTS.successful))
-    return Progress(y, step, healthy, elapsed=jnp.zeros(()), spent=jnp.zeros(()), regime=first_regime())
+    def _negligible_power(self, y: Joint, rtol: Float[Array, ""]) -> Float[Array, ""]:
+        if (plant := self.plants[0]) is None:
+            return jnp.zeros(())
+        squares = rtol * y.truth**2
+        for belief in y.beliefs[:1]:
+            variances = diagonal(belief.P)[: len(squares)]
+            squares += _NEGLIGIBLE_ENERGY * variances if len(variances) == len(squares) else 0
+        return jnp.sum(plant.L_at(self.t0) ** 2 @ squares)

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 
 from .._model.abstract_plant import AbstractPlant
 from .dependence import decides_on_first, may_switch
-from .system import Joint, System
+from .state import Joint
+from .system import AbstractSystem
 
 
-def warn_if_time_branches(system: System, y: Joint) -> None:
-    plants = system.filter.plant, system.interval.true_plant(jnp.zeros(()))
-    is_continuous = system.interval.at_end(y)[1] is None
-    if any(plant is not None and may_switch(plant) and _branches(plant, is_continuous) for plant in plants):
+def warn_if_time_branches(system: AbstractSystem, y: Joint) -> None:
+    plants = [plant for plant in system.plants if plant is not None and may_switch(plant)]
+    if any(_branches(plant, system.measures_continuously(y)) for plant in plants):
         warnings.warn(
             "The model branches on time, and a step may pass over a short pulse without seeing it. Pass the times "
             "at which it switches as `jump_ts=`, or a `max_step=` that is shorter than any pulse.",

@@ -5,26 +5,27 @@ and tells of the first `δ` by the likelihood `exp(η'δ − δ'J δ / 2)`. Thes
 starts from `P = 0`, linearised along the estimate, so a huge or singular `P` costs them no digits.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._lanes.primitive import call
-from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
-from .._results import RESULTS
-from .filter import AbstractFilter, Measurement, Rates
+from .._model.abstract_plant import Square, State, Time
+from .._results import RESULTS, code_of
+from .driver import AbstractIntervals, run
+from .filtering import AbstractDrivenSystem
 from .integrator import Integrator
-from .recorded import RecordedInterval, run_intervals
+from .recorded import RecordedInterval
 from .riccati import AbstractRiccatiFilter, RiccatiTerms, clipped, observed, riccati_rates
 from .roots import least_variance
 from .solution import FilterState
+from .state import Belief, Joint, Progress, start
 from .symmetric import Packed, inverse, pack, unpack
-from .system import Joint
+from .system import Plants
+from .trees import where
 
 _BLOCK = 256
 
@@ -50,54 +51,51 @@ class Crossing(NamedTuple):
     t_fail: Time
 
 
-class _Unsampled(RecordedInterval):
-    def at_end(self, y: Joint) -> tuple[Input, None]:
-        return self.u1, None
-
-
-class _WithTransition(AbstractFilter):
-    """A filter whose state is followed by the entries of a `Transition`, each as one plus itself in `units`.
+class _Transit(AbstractDrivenSystem):
+    """A filter across one interval, up to its sample. The state is its `Belief`, and the transition in `units`.
 
     So the step control judges an entry that starts from zero against the size at which it would matter.
     """
 
+    interval: RecordedInterval
     filter: AbstractRiccatiFilter
     units: Transition
 
-    def __init__(self, filter: AbstractRiccatiFilter, units: Transition) -> None:
-        self.filter = filter
-        self.units = units
-
     @property
-    def plant(self) -> AbstractPlant:
-        return self.filter.plant
+    def models(self) -> Plants:
+        return self.filter.models
 
-    @property
-    def follows_plant(self) -> bool:
-        return True
-
-    def output(self, t: Time, x: State) -> Array:
-        return jnp.zeros(0)
-
-    def joined(self, x: State, transition: Transition, offset: int = 1) -> Array:
-        scaled = jax.tree.map(lambda entries, units: entries * (1 / units), transition, self.units)
-        return jnp.concatenate([x, ravel_pytree(scaled)[0] + offset])
-
-    def parts(self, joined: Array) -> tuple[State, Transition]:
-        n, (units, unravel) = self.filter.order, ravel_pytree(self.units)
-        return joined[:n], unravel((joined[n:] - 1) * units)
-
-    def rates(self, t: Time, x: Array, P: Square, u: Input, measurement: Measurement | None) -> Rates:
-        x, transition = self.parts(x)
-        terms, innovation = self.filter.terms(t, x, u, None), None
+    def flow(self, elapsed: Time, y: Joint) -> Joint:
+        belief, scaled = y.own
+        P = unpack(belief.P)
+        u, measurement, *_ = self.interval.during(self.filter, elapsed, y)
+        terms = self.filter.terms_given_P(self.t0 + elapsed, belief.x, P, u, None)
+        innovation = None
         if measurement is not None:
-            terms, innovation = observed(self.plant, terms, measurement)
+            terms, innovation = observed(self.filter.plant, terms, measurement)
             innovation = clipped(innovation, innovation, self.filter.innovation_bound)
-        rates = riccati_rates(terms, P, innovation)
-        return rates._replace(x=self.joined(rates.x, _transition_rates(transition, terms, P, innovation), 0))
+        rates = self.filter.rates(self.t0 + elapsed, belief.x, P, u, measurement)
+        changes = _transition_rates(_times(scaled, self.units), terms, P, innovation)
+        return y._replace(own=(Belief(rates.x, pack(rates.P)), _over(changes, self.units)), gain=rates.gain)
 
-    def update(self, t: Time, x: Array, P: Square, u: Input, measurement: Measurement) -> Any:
-        raise TypeError("A transition ends before its sample.")
+
+class _OneInterval(AbstractIntervals):
+    rows: Float[Array, "1 0"]
+    transit: _Transit
+
+    def system(self, row: Any) -> _Transit:
+        return self.transit
+
+    def report(self, system: _Transit, progress: Progress, jumped: None) -> None:
+        return None
+
+
+def _times(scaled: Transition, units: Transition) -> Transition:
+    return jax.tree.map(jnp.multiply, scaled, units)
+
+
+def _over(transition: Transition, units: Transition) -> Transition:
+    return jax.tree.map(lambda entries, units: entries * (1 / units), transition, units)
 
 
 def _transition_rates(
@@ -144,7 +142,7 @@ def crossings(
 ) -> Crossing:
     """Cross each of `rows` again. `xs` and `Ps` are the filter's, before the first and after each."""
     n, sigmas = filter.order, deviations(Ps)
-    terms = jax.eval_shape(lambda: filter.terms(template.t, template.x, template.u, None))
+    terms = jax.eval_shape(lambda: filter.terms_given_P(template.t, xs[0], Ps[0], template.u, None))
     learns = rows.spacing is None or terms.M is not None or terms.b is not None
 
     def cross(row: RecordedInterval, x: State, P: Square, before: Array, after: Array) -> Crossing:
@@ -155,19 +153,17 @@ def crossings(
         square = lambda units: pack(jnp.outer(units, units))
         learnt = (after, square(1 / before), 1 / before) if learns else (None, None, None)
         units = Transition(jnp.outer(after, 1 / before), square(_either(noise, after)), *learnt)
-        extended = _WithTransition(filter, units)
-        first = extended.joined(x, jax.tree.map(jnp.zeros_like, units)._replace(Phi=jnp.eye(n)))
-        state = dataclasses.replace(template, x=first, P=P, step=jnp.full_like(row.t0, jnp.inf))
-        end = run_intervals(extended, jax.tree.map(lambda a: a[None], row), state, None, integrator)
-        x, transition = extended.parts(jnp.where(end.result == RESULTS.successful, end.x[0], first))
-        P = jnp.where(end.result == RESULTS.successful, end.P[0], P)
-        return Crossing(transition, x, P, noise, end.result, end.t_fail)
+        identity = jax.tree.map(jnp.zeros_like, units)._replace(Phi=jnp.eye(n))
+        first = start((Belief(x, pack(P)), _over(identity, units)))._replace(code=code_of(template.result))
+        end = run(_OneInterval(jnp.zeros((1, 0)), _Transit(row, filter, units)), first, integrator)
+        belief, scaled = where(end.progress.is_healthy, end.progress.y.own, first.y.own)
+        t_fail = jnp.where(jnp.isnan(template.t_fail), end.t_fail, template.t_fail)
+        return Crossing(_times(scaled, units), belief.x, unpack(belief.P), noise, end.result, t_fail)
 
     # The intervals are independent, so they run side by side. Padding keeps to one compiled block size.
     count, block = len(rows.t0), min(_BLOCK, len(rows.t0))
     index = jnp.minimum(jnp.arange(-(-count // block) * block), count - 1).reshape(-1, block)
-    unsampled = _Unsampled(rows.t0, rows.t1, rows.u0, rows.u1, rows.y0, rows.y1, rows.spacing)
-    items = unsampled, xs[:-1], Ps[:-1], sigmas[:-1], sigmas[1:]
+    items = rows, xs[:-1], Ps[:-1], sigmas[:-1], sigmas[1:]
     # As one native function, the scaling around each run leaves XLA nothing to compile.
     native = lambda *item: call(lambda _, *item: cross(*item), *item, layout="native if possible")
     one = native if integrator.layout == "native" else cross

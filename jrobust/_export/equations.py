@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._engine.filter import follows_plant
 from .._engine.integrator import Integrator
 from .._engine.solution import FilterState
 from .._engine.stream import StepInfo, Stream
@@ -51,7 +52,7 @@ class Equations:
         return state, info, self._is_start(x0), is_covariance(P0)
 
     def _is_start(self, x0: State) -> Bool[Array, ""]:
-        bounds = self.filter.plant.bounds if self.filter.follows_plant else None
+        bounds = self.filter.plant.bounds if follows_plant(self.filter) else None
         return jnp.all(jnp.isfinite(x0) & (bounds is None or bounds.clip(x0) == x0))
 
 

@@ -8,6 +8,7 @@ import jax
 import jinja2
 import numpy as np
 
+from .._engine.filter import follows_plant
 from .._engine.integrator import Integrator
 from .._lanes.node import Unsuitable
 from .._model.arguments import float_type
@@ -73,7 +74,7 @@ def sources(equations: Equations, settings: Settings) -> dict[str, str]:
         "needs_spacing": equations.needs_spacing,
         "n": equations.state.x.size,
         "n_P": len(equations.state.P.shape) and equations.state.P.shape[0],
-        "states": named(plant.state_names if equations.filter.follows_plant else ()),
+        "states": named(plant.state_names if follows_plant(equations.filter) else ()),
         "inputs": named(plant.input_names),
         "outputs": named(plant.output_names),
         "max_passes": _max_passes(settings.integrator, printed["step"].work),

@@ -1,6 +1,6 @@
 """What the nonlinear filters have in common: a plant, two weights, and the pieces of their equations."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ class AbstractNonlinearFilter(AbstractRiccatiFilter):
     Q: Weight
     R: Weight
     clip: Float[Array, "..."] | None = eqx.field(default=None, kw_only=True)
+
+    weight_fields: ClassVar[tuple[str, ...]] = ("Q", "R")
 
     def __init__(self, plant: AbstractPlant, Q: Any, R: Any, *, clip: Any = None) -> None:
         if not isinstance(plant, AbstractPlant):

@@ -1,6 +1,6 @@
 """The extended H∞ filter."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Float
 
@@ -14,6 +14,8 @@ class ExtendedHInfFilter(AbstractNonlinearFilter):
     """The extended Kalman filter with `γ⁻² P L'L P` added to dP/dt. It ignores the plant's uncertainty."""
 
     gamma: Float[Array, ""]
+
+    attenuation_field: ClassVar[str] = "gamma"
 
     def __init__(self, plant: AbstractPlant, Q: Any, R: Any, gamma: Any, *, clip: Any = None) -> None:
         super().__init__(plant, Q, R, clip=clip)

@@ -1,6 +1,6 @@
 """Seo, Yu, Park and Lee, "An extended robust H∞ filter for nonlinear constrained uncertain system"."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -31,6 +31,8 @@ class ExtendedRobustFilter(AbstractRobustFilter):
     epsilon: Float[Array, ""]
     bias: bool = eqx.field(static=True)
 
+    uncertainty_field: ClassVar[str] = "epsilon"
+
     def __init__(
         self,
         plant: AbstractPlant,
@@ -44,7 +46,8 @@ class ExtendedRobustFilter(AbstractRobustFilter):
     ) -> None:
         super().__init__(plant, Q, R, clip=clip)
         self.gamma = as_positive(gamma, "gamma", allow_infinite=True)
-        self.epsilon, self.bias = as_positive(epsilon, "epsilon"), bias
+        self.epsilon = as_positive(epsilon, "epsilon")
+        self.bias = bias
 
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
         nominal = self.jacobian_terms(t, x, u)

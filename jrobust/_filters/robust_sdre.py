@@ -1,7 +1,7 @@
 """Beikzadeh and Taghirad, "Robust SDRE filter design for nonlinear uncertain systems with an H∞ performance
 criterion"."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -30,6 +30,8 @@ class RobustSDREFilter(AbstractRobustFilter):
     mu: Float[Array, ""]
     bias: bool = eqx.field(static=True)
 
+    uncertainty_field: ClassVar[str] = "mu"
+
     def __init__(
         self,
         plant: AbstractPlant,
@@ -43,7 +45,8 @@ class RobustSDREFilter(AbstractRobustFilter):
     ) -> None:
         super().__init__(plant, Q, R, clip=clip)
         self.gamma = as_positive(gamma, "gamma", allow_infinite=True)
-        self.mu, self.bias = as_positive(mu, "mu"), bias
+        self.mu = as_positive(mu, "mu")
+        self.bias = bias
 
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
         nominal = self.sdc_terms(t, x, u)

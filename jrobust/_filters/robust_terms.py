@@ -1,5 +1,7 @@
 """The terms that turn a nominal filter into a robust one."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -18,9 +20,12 @@ _LARGEST_SQUARED_CORRELATION = 0.9
 class AbstractRobustFilter(AbstractNonlinearFilter):
     """A filter whose `terms` come from `robust_terms`."""
 
-    def sample_terms(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
+    attenuation_field: ClassVar[str] = "gamma"
+
+    def terms_given_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
         terms = self.terms(t, x, u, spacing)
-        return _with_possible_correlation(terms, P) if self.plant.uses_ranges else terms
+        is_correlated = spacing is not None and self.plant.uses_ranges
+        return _with_possible_correlation(terms, P) if is_correlated else terms
 
 
 def robust_terms(

@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .._engine.driver import Used, run
-from .._engine.filter import Innovation, Measurement
+from .._engine.driver import AbstractIntervals, run
+from .._engine.filtering import Filtering
 from .._engine.integrator import Integrator
-from .._engine.recorded import RecordedCourse, RecordedInterval
+from .._engine.recorded import RecordedInterval
 from .._engine.riccati import AbstractRiccatiFilter, RiccatiTerms
 from .._engine.solution import Estimate
-from .._engine.symmetric import unpack
-from .._engine.system import Progress, System, start
+from .._engine.state import Belief, Progress, start
+from .._engine.symmetric import pack, unpack
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
 from .._results import RESULTS
@@ -26,6 +26,10 @@ class _Reversed(AbstractRiccatiFilter):
     plant: LinearPlant
     forward: RobustHInfFilter
 
+    @property
+    def models(self) -> tuple[None]:
+        return (None,)
+
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
         terms = self.forward.terms(-t, x, u, None)
         assert terms.S is not None
@@ -36,12 +40,16 @@ class _ReversedOnSamples(_Reversed):
     """In reverse, a sample comes before the stretch of process noise that it is correlated with.
 
     So the sample's noise `v` joins the state, and its share `B̄ D̄' V v` of the process noise is held over the
-    next interval. The input ends with flags for the channels that the sample had.
+    next interval.
     """
 
+    present: Bool[Array, " m"]
+    """The channels that the sample had."""
+
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
-        plant, (A, B, C, D) = self.plant, self.forward.auxiliary_at(-t)
-        m, u, present = len(C), u[: plant.n_inputs], u[plant.n_inputs :] > 0
+        plant, present = self.plant, self.present
+        A, B, C, D = self.forward.auxiliary_at(-t)
+        m = len(C)
         D = jnp.where(present[:, None], D, 0)
         explained = solve(D @ D.T + jnp.diag(~present), D @ B.T).T
         A, B = (
@@ -52,20 +60,35 @@ class _ReversedOnSamples(_Reversed):
         f, h = -A @ x - jnp.pad(plant.Bu @ u, (0, m)), C @ x + plant.Du @ u
         return RiccatiTerms(f, h, -A, C, W=B @ B.T, R=jnp.zeros((m, m)), M=M)
 
-    def update(
-        self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
-    ) -> tuple[State, Square, Innovation]:
-        """In place of the innovation it returns the estimate before the sample, for the smoother."""
-        assert measurement.spacing is not None
-        n, D = self.plant.n_states, self.forward.scaled.noise_at(-t)[1]
-        fresh = jnp.pad(x[:n], (0, len(D))), block_diag(P[:n, :n], D @ D.T / measurement.spacing)
-        return *super().update(t, *fresh, u, measurement)[:2], Innovation(x[:n], P[:n, :n], jnp.zeros(()))
+
+class _Backward(Filtering):
+    """Its jump tells of the estimate before the sample, which is the one that the smoother needs."""
+
+    filter: _Reversed
+
+    def jump(self, progress: Progress) -> tuple[Progress, tuple[State, Square]]:
+        n = self.filter.plant.n_states
+        x, P = progress.y.own.x[:n], unpack(progress.y.own.P)[:n, :n]
+        sample = self.interval.at_end(progress.y)[1]
+        if sample is None or sample.spacing is None:
+            return progress, (x, P)
+        D = self.filter.forward.scaled.noise_at(-self.t1)[1]
+        with_new_noise = Belief(jnp.pad(x, (0, len(D))), pack(block_diag(P, D @ D.T / sample.spacing)))
+        return super().jump(progress._replace(y=progress.y._replace(own=with_new_noise)))[0], (x, P)
 
 
-class _Course(RecordedCourse):
-    def report(self, system: System, progress: Progress, used: Used | None) -> tuple[Array, ...]:
-        row = (progress.y.x, unpack(progress.y.P)) if used is None else used.innovation[:2]
-        return tuple(jnp.where(progress.is_healthy, value, jnp.nan) for value in row)
+class _ReversedRecord(AbstractIntervals):
+    rows: RecordedInterval
+    forward: RobustHInfFilter
+
+    def system(self, row: RecordedInterval) -> _Backward:
+        models = self.forward.plant, self.forward
+        if row.spacing is None:
+            return _Backward(row, _Reversed(*models))
+        return _Backward(row, _ReversedOnSamples(*models, present=~jnp.isnan(row.y0)))
+
+    def report(self, system: _Backward, progress: Progress, jumped: tuple[State, Square]) -> list[Array]:
+        return [jnp.where(progress.is_healthy, value, jnp.nan) for value in jumped]
 
 
 def run_backward(
@@ -78,14 +101,13 @@ def run_backward(
 ) -> Estimate:
     """Run from `x` and `P` at the end of the forward filter's `rows`. Row k uses what comes after `ts[k]`."""
     later = lambda column: jnp.concatenate([column[1:], column[-1:]])
-    filter, u = _Reversed(forward.plant, forward), rows.u1
     if rows.spacing is not None:
         m = rows.y1.shape[1]
-        filter, u = _ReversedOnSamples(forward.plant, forward), jnp.hstack([u, ~jnp.isnan(later(rows.y1))])
         x, P = jnp.pad(x, (0, m)), jnp.pad(P, (0, m))
+    u = rows.u1
     mirrored = RecordedInterval(-later(rows.t1), -rows.t1, u, u, later(rows.y1), rows.y1, rows.spacing)
-    course = _Course(jax.tree.map(lambda column: column[::-1], mirrored), None)
-    outcome = run(filter, course, start(x, P).failing(jnp.array(True), result), integrator)
+    record = _ReversedRecord(jax.tree.map(lambda column: column[::-1], mirrored), forward)
+    outcome = run(record, start(Belief(x, pack(P))).failing(jnp.array(True), result), integrator)
     xs, Ps = (column[::-1] for column in outcome.reports)
     escaped = (result == RESULTS.successful) & has_escaped(outcome.result)
     result = RESULTS.where(escaped, RESULTS.backward_riccati_failed, outcome.result)

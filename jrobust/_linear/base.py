@@ -23,6 +23,8 @@ class AbstractRobustHInf(eqx.Module):
     max_panels: int = eqx.field(static=True)
 
     smooths: ClassVar[bool]
+    attenuation_field: ClassVar[str] = "gamma"
+    uncertainty_field: ClassVar[str] = "epsilon"
 
     def __init__(
         self, plant: LinearPlant, gamma: Any, epsilon: Any, steady: bool, shared: bool | None, max_panels: int

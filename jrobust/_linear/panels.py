@@ -1,6 +1,6 @@
 """`X(t)` for uncertainty that varies in time, as polynomials on panels whose lengths adapt to it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._engine.driver import run
-from .._engine.filter import AbstractFilter, Measurement, Rates
+from .._engine.driver import AbstractIntervals, run
 from .._engine.integrator import make_integrator
-from .._engine.recorded import RecordedCourse, RecordedInterval
-from .._engine.system import start
+from .._engine.state import Belief, Joint, Progress, start
+from .._engine.symmetric import pack, unpack
+from .._engine.system import AbstractSystem
 from .._engine.trees import frozen
-from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
+from .._model.abstract_plant import Square, Time
 from .._model.arguments import float_type
 from .._results import RESULTS, first_failure, first_of
 from .auxiliary import ScaledPlant
@@ -45,37 +45,57 @@ class Panels(eqx.Module):
         return jnp.tensordot(jnp.stack(polynomials), self.coefficients[k], 1)
 
 
-class _Equation(AbstractFilter):
-    """The equation for `X` in the time to go, dressed as a filter so that the engine integrates it.
+class _Equation(eqx.Module):
+    """The equation for `X` in the time to go, written for `P = X + floor I`.
 
-    Its `P` is `X + floor I`. An error far below `floor` has no effect, and need not be resolved.
+    An error far below `floor` has no effect, and need not be resolved.
     """
 
-    plant: AbstractPlant
     scaled: ScaledPlant
     end: Time
     floor: Float[Array, ""]
 
-    def output(self, t: Time, x: State) -> Array:
-        return x
-
-    def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
-        X, (G, W) = P - self.floor * jnp.eye(len(P)), self.scaled.weights_at(self.end - t)
+    def rate(self, to_go: Time, P: Square) -> Square:
+        X = P - self.floor * jnp.eye(len(P))
+        G, W = self.scaled.weights_at(self.end - to_go)
         XA = X @ self.scaled.plant.A
-        return Rates(jnp.zeros_like(x), XA + XA.T + X @ G @ X + W, jnp.zeros(()))
-
-    def update(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement) -> Any:
-        raise NotImplementedError
+        return XA + XA.T + X @ G @ X + W
 
     def across(self, edges: Float[Array, " k+1"], P: Square) -> tuple[Float[Array, "k points n n"], RESULTS]:
         """`P` at the Chebyshev points of each panel."""
         times = edges[:-1, None] + jnp.diff(edges)[:, None] * _FRACTIONS[None, :]
         t0, t1 = jnp.hstack([times[:, :1], times[:, :-1]]).ravel(), times.ravel()
-        u, y = jnp.zeros((len(t1), 0)), jnp.full((len(t1), self.plant.n_outputs), jnp.nan)
-        course = RecordedCourse(RecordedInterval(t0, t1, u, u, y, y, None), None)
         integrator = make_integrator({"rtol": _tolerance() / 10, "max_steps": 2**22})
-        outcome = run(self, course, start(jnp.zeros(1), P), integrator)
-        return outcome.reports["P"].reshape(*times.shape, *P.shape), outcome.result
+        outcome = run(_Stretches((t0, t1), self), start(Belief(jnp.zeros(0), pack(P))), integrator)
+        return outcome.reports.reshape(*times.shape, *P.shape), outcome.result
+
+
+class _Stretch(AbstractSystem):
+    equation: _Equation
+    ends: tuple[Time, Time]
+
+    @property
+    def t0(self) -> Time:
+        return self.ends[0]
+
+    @property
+    def t1(self) -> Time:
+        return self.ends[1]
+
+    def flow(self, elapsed: Time, y: Joint) -> Joint:
+        rates = y.map_P(lambda P: pack(self.equation.rate(self.t0 + elapsed, unpack(P))))
+        return rates._replace(gain=jnp.zeros(()))
+
+
+class _Stretches(AbstractIntervals):
+    rows: tuple[Float[Array, " k"], Float[Array, " k"]]
+    equation: _Equation
+
+    def system(self, row: tuple[Time, Time]) -> _Stretch:
+        return _Stretch(self.equation, row)
+
+    def report(self, system: _Stretch, progress: Progress, jumped: None) -> Square:
+        return jnp.where(progress.is_healthy, unpack(progress.y.own.P), jnp.nan)
 
 
 class _Survey(NamedTuple):
@@ -91,7 +111,7 @@ def panels(scaled: ScaledPlant, t0: Time, t1: Time, max_panels: int) -> tuple[Pa
     horizon, I = lax.stop_gradient(t1 - t0), jnp.eye(scaled.plant.n_states)
     strength = jax.vmap(lambda t: jnp.trace(scaled.weights_at(t)[0]))(jnp.linspace(t0, t1, 97)).max()
     effect = lax.stop_gradient(horizon * strength)
-    equation = _Equation(scaled.plant, scaled, t1, 1 / jnp.where(effect > 0, effect, 1))
+    equation = _Equation(scaled, t1, 1 / jnp.where(effect > 0, effect, 1))
     survey = _survey(frozen(equation), horizon, max_panels)
 
     result = first_of(
@@ -133,6 +153,6 @@ def _survey(equation: _Equation, horizon: Time, max_panels: int) -> _Survey:
         has_room = survey.count < max_panels
         return (survey.result == RESULTS.successful) & has_room & (survey.edges[survey.count] < horizon)
 
-    P = equation.floor * jnp.eye(equation.order)
+    P = equation.floor * jnp.eye(equation.scaled.plant.n_states)
     first = _Survey(jnp.zeros(max_panels + 1), jnp.int32(0), longest, P, RESULTS.successful)
     return lax.while_loop(goes_on, attempt, first)

@@ -72,6 +72,14 @@ class RobustHInfFilter(AbstractRobustHInf, AbstractRiccatiFilter):
         super().__init__(plant, gamma, epsilon, steady, shared, max_panels)
         self.preparation = None
 
+    @property
+    def is_single_pass(self) -> bool:
+        return False
+
+    @property
+    def updates_by_terms(self) -> bool:
+        return True
+
     def prepare(self, t0: Time, t1: Time | None) -> tuple[Self, RESULTS]:
         """Solve for `X` backward from `X(t1) = 0`. Without an end, `X` is the steady one."""
         scaled = self.scaled

@@ -7,13 +7,13 @@ import numpy as np
 from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
-from .._engine.filter import AbstractFilter, Innovation, Measurement, Rates
+from .._engine.filter import AbstractMomentFilter, Innovation, Measurement, Rates
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time, shape_of, zero
 from .._model.arguments import as_shaped, check_shape
 from .._model.python_control import control_system
 
 
-class StateSpaceFilter(AbstractFilter):
+class StateSpaceFilter(AbstractMomentFilter):
     """`dx̂/dt = A x̂ + B y`, `ẑ = C x̂`, as `robust_h2_filter` designs it.
 
     Its state need not be in the plant's coordinates, so compare `z` and not `x`. It has no `P`: `P0` is
@@ -37,6 +37,10 @@ class StateSpaceFilter(AbstractFilter):
     @property
     def order(self) -> int:
         return len(self.A)
+
+    @property
+    def models(self) -> tuple[None]:
+        return (None,)
 
     @property
     def integrates_P(self) -> bool:

@@ -11,9 +11,9 @@ from .._engine.dependence import Dependence, dependence
 from .._engine.filter import AbstractFilter
 from .._engine.integrator import Integrator
 from .._engine.runge_kutta import AbstractMemoryless, Merson, PrinceDormand
-from .._engine.system import Joint, System
+from .._engine.state import Joint
 from .grid import Grid
-from .simulated import SimulatedCourse
+from .simulated import SimulatedIntervals
 
 # Reverse mode finds each step again from the start of its interval, so intervals stay fairly short.
 ROWS_PER_INTERVAL = 64
@@ -21,24 +21,24 @@ ROWS_PER_INTERVAL = 64
 _CAUTION_AT_KINKS = 10
 
 
-def free_method(filter: AbstractFilter, course: SimulatedCourse, y: Joint) -> AbstractMemoryless | None:
+def free_method(filter: AbstractFilter, intervals: SimulatedIntervals, y: Joint) -> AbstractMemoryless | None:
     """None if anything depends on time or jumps with the state, since a long step could pass over it unseen."""
-    if course.save or course.sample_period is not None:
+    if intervals.save or intervals.sample_period is not None:
         return None
-    row = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), course.rows)
+    row = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), intervals.rows)
     time = row, jnp.zeros(())
 
     def models(time: Any, y: Joint) -> Any:
-        around = course.interval(time[0]).during(filter, time[1], y)
-        point = time[1], y.x, around.u
+        forcing = intervals.interval(time[0]).during(filter, time[1], y)
+        point = time[1], filter.mean(y.own), forcing.u
         has_model = filter.order == filter.plant.n_states
-        return around, (filter.plant.f_at(*point), filter.plant.h_at(*point)) if has_model else None
+        return forcing, (filter.plant.f_at(*point), filter.plant.h_at(*point)) if has_model else None
 
     on_time, on_state = dependence(models, time, y)
     if on_time or on_state == Dependence.JUMPS:
         return None
     # The filter's own terms may depend on time too.
-    if dependence(lambda time: System(filter, course.interval(time[0])).rates(time[1], y), time)[0]:
+    if dependence(lambda time: intervals.system(time[0]).rates(time[1], y), time)[0]:
         return None
     # A high order gains nothing across a kink, and misjudges its error there.
     return Merson() if on_state == Dependence.KINKS else PrinceDormand()

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._engine.culprit import without_stops
 from .._engine.escalation import bare, escalated, run_as_needed
-from .._engine.filter import Estimator, is_single_pass
+from .._engine.filter import Estimator
 from .._engine.integrator import Integrator, SolverOptions, absolute_tolerance, make_integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_count, with_array_leaves
@@ -133,7 +133,7 @@ def _one_draw(job: _Job, random: Randomness) -> Any:
 def _chunk(job: _Job, sources: Randomness) -> Any:
     """Where it can, one native function makes the draw as well as running it, which leaves XLA nothing to compile."""
     one = functools.partial(_one_draw, job)
-    if job.integrator.layout == "native" and is_single_pass(job.filters[0]):
+    if job.integrator.layout == "native" and job.filters[0].is_single_pass:
         one = functools.partial(call, lambda _, *both: _one_draw(*both), job, layout="native if possible")
     return eqx.filter_vmap(one)(sources)
 

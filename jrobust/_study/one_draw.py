@@ -11,19 +11,12 @@ from jaxtyping import Array, Float
 
 from .._engine.culprit import without_stops
 from .._engine.driver import Outcome, run
-from .._engine.filter import (
-    AbstractFilter,
-    AbstractSmoother,
-    Estimator,
-    Innovation,
-    Measurement,
-    Rates,
-)
+from .._engine.filter import AbstractFilter, AbstractSmoother, Estimator
 from .._engine.integrator import Integrator
 from .._engine.solution import Estimate
-from .._engine.system import start
+from .._engine.state import start
 from .._engine.trees import where
-from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
+from .._model.abstract_plant import Square, State, Time
 from .._model.arguments import is_weight, weight_matrix
 from .._model.augment import with_prior
 from .._model.records import Samples, Signal
@@ -31,7 +24,7 @@ from .._results import RESULTS
 from .free_steps import coarsened, free_method
 from .grid import Grid
 from .scenario import Draw, Scenario
-from .simulated import Integrands, SimulatedCourse
+from .simulated import Integrands, SimulatedIntervals
 
 
 class Simulation(eqx.Module):
@@ -92,14 +85,14 @@ def run_draw(
 ) -> Outcome:
     prepared, result = filter.prepare(jnp.zeros(()), jnp.asarray(grid.t1[-1]))
     x0_hat, P0 = initial_estimate(filter, scenario, draw)
-    first = start(x0_hat, prepared.initial_P(P0), draw.x0, 1 + n_integrands)
+    first = start(prepared.state_from(x0_hat, prepared.initial_P(P0)), draw.x0, 1 + n_integrands)
     first = first.failing(~(filter.is_valid() & is_weight(scenario.P0)), RESULTS.invalid_input)
-    course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
+    intervals = SimulatedIntervals(prepared, draw, grid, scenario.sample_period, save, integrands)
     is_held = integrator.solver is not None or (integrator.max_step or math.inf) <= scenario.dt
-    if not is_held and (method := free_method(prepared, course, first.y)) is not None:
+    if not is_held and (method := free_method(prepared, intervals, first.y)) is not None:
         grid, integrator = coarsened(grid, integrator, method)
-        course = SimulatedCourse(draw, grid, scenario.sample_period, save, integrands)
-    return run(prepared, course, first.failing(jnp.array(True), result), integrator)
+        intervals = SimulatedIntervals(prepared, draw, grid, scenario.sample_period, save, integrands)
+    return run(intervals, first.failing(jnp.array(True), result), integrator)
 
 
 def score_draw(
@@ -150,8 +143,10 @@ def _smooth_draw(
     smoother: AbstractSmoother, scenario: Scenario, draw: Draw, grid: Grid, integrator: Integrator
 ) -> tuple[dict[str, Array], Estimate, Array]:
     """Simulate the plant alone, then smooth its record. The energy is by the trapezoidal rule."""
-    outcome = run_draw(_Bystander(draw.plant), scenario, draw, grid, integrator, save=True)
-    truth, ts = outcome.reports[0], jnp.asarray(grid.t1)
+    intervals = SimulatedIntervals(None, draw, grid, scenario.sample_period, save=True)
+    outcome = run(intervals, start(None, draw.x0), integrator)
+    truth = outcome.reports[0]
+    ts = jnp.asarray(grid.t1)
     us = jnp.concatenate([truth["u_inside"][1:], truth["u"][-1:]])
     if scenario.sample_period is None:
         # Where held noise makes y jump, the mean of both sides keeps it centred in time.
@@ -172,25 +167,3 @@ def _smooth_draw(
     energy = jnp.trapezoid(jnp.sum(jnp.where(succeeded, error, 0) ** 2, axis=1), ts)
     estimate = dataclasses.replace(estimate, result=result, t_fail=t_fail)
     return truth | {"error": error}, estimate, jnp.where(succeeded, energy, jnp.inf)
-
-
-class _Bystander(AbstractFilter):
-    """A filter that does nothing, so that the plant runs alone."""
-
-    plant: AbstractPlant
-
-    @property
-    def order(self) -> int:
-        return 1
-
-    def output(self, t: Time, x: State) -> Array:
-        return x
-
-    def error(self, t: Time, plant: AbstractPlant, truth: State, x: State) -> Array:
-        return jnp.zeros(1)
-
-    def rates(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement | None) -> Rates:
-        return Rates(jnp.zeros(1), jnp.zeros((1, 1)), jnp.zeros(()))
-
-    def update(self, t: Time, x: State, P: Square, u: Input, measurement: Measurement) -> Any:
-        return x, P, Innovation(measurement.y, jnp.eye(len(measurement.y)), jnp.zeros(()))

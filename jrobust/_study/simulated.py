@@ -1,4 +1,4 @@
-"""A draw of a scenario as a course for the driver: the true plant feeds the filter."""
+"""A draw of a scenario as intervals for the driver: the true plant feeds the filter."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._engine.driver import AbstractCourse, Used
+from .._engine.driver import AbstractIntervals
 from .._engine.filter import AbstractFilter, Measurement
+from .._engine.filtering import AbstractDrivenSystem, AbstractInterval, Filtering, Forcing, SampleUse
 from .._engine.recorded import report_estimate
-from .._engine.system import AbstractInterval, Joint, Progress, Surroundings, System
+from .._engine.state import Joint, Progress
+from .._engine.system import Plants
 from .._model.abstract_plant import AbstractPlant, Input, Output, State, Time
-from .._model.state_bounds import StateBounds
 from .draw import SIGNALS, Draw
 from .grid import Grid
 
@@ -48,40 +49,52 @@ class SimulatedInterval(AbstractInterval):
     def plant_equations(self, t: Time, x: State, signals: Signals) -> tuple[State, Output]:
         return self.draw.plant_at(signals).equations(t, x, *(signals[name] for name in SIGNALS))
 
-    def true_plant(self, elapsed: Time) -> AbstractPlant:
-        return (
-            self.draw.plant_at(self.signals_within(self.t0 + elapsed))
-            if self.draw.varying
-            else self.draw.plant
-        )
+    def true_plant(self, elapsed: Time | None = None) -> AbstractPlant:
+        if elapsed is None or not self.draw.varying:
+            return self.draw.plant
+        return self.draw.plant_at(self.signals_within(self.t0 + elapsed))
 
-    @property
-    def true_bounds(self) -> StateBounds | None:
-        return self.draw.plant.bounds
+    def input_at(self, elapsed: Time) -> Input:
+        return self.signals_within(self.t0 + elapsed)["u"]
 
-    def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Surroundings:
+    def during(self, filter: AbstractFilter, elapsed: Time, y: Joint) -> Forcing:
         t = self.t0 + elapsed
         signals = self.signals_within(t)
         dx, measured = self.plant_equations(t, y.truth, signals)
-        integrands = jnp.sum(filter.error(t, self.draw.plant, y.truth, y.x) ** 2)[None]
+        x_hat = filter.mean(y.own)
+        integrands = jnp.sum(filter.error(t, self.draw.plant, y.truth, x_hat) ** 2)[None]
         if self.integrands is not None:
-            integrands = jnp.concatenate([integrands, self.integrands(filter, t, y.truth, y.x, signals)])
+            integrands = jnp.concatenate([integrands, self.integrands(filter, t, y.truth, x_hat, signals)])
         measurement = None if self.sample_period else Measurement(measured, jnp.ones(len(measured), bool))
-        return Surroundings(signals["u"], measurement, dx, integrands)
+        return Forcing(signals["u"], measurement, dx, integrands)
 
     def at_end(self, y: Joint) -> tuple[Input, Measurement | None]:
         signals = self.signals_from_end()
         if self.sample_period is None:
             return signals["u"], None
         # The part D w of a sample is the noise that has just driven the state.
-        measured = self.plant_equations(self.t1, y.truth, signals | {"w": self.signals_within(self.t1)["w"]})[
-            1
-        ]
+        w = self.signals_within(self.t1)["w"]
+        measured = self.plant_equations(self.t1, y.truth, signals | {"w": w})[1]
         present = jnp.broadcast_to(self.sampled, measured.shape)
         return signals["u"], Measurement(measured, present, jnp.asarray(self.sample_period, measured.dtype))
 
 
-class SimulatedCourse(AbstractCourse):
+class _PlantAlone(AbstractDrivenSystem):
+    interval: SimulatedInterval
+
+    @property
+    def models(self) -> Plants:
+        return ()
+
+    def flow(self, elapsed: Time, y: Joint) -> Joint:
+        t = self.t0 + elapsed
+        dx = self.interval.plant_equations(t, y.truth, self.interval.signals_within(t))[0]
+        return y._replace(truth=dx, gain=jnp.zeros(()))
+
+
+class SimulatedIntervals(AbstractIntervals):
+    filter: AbstractFilter | None
+    """None to run the plant alone."""
     rows: Any
     draw: Draw
     integrands: Integrands | None
@@ -89,7 +102,13 @@ class SimulatedCourse(AbstractCourse):
     save: bool = eqx.field(static=True)
 
     def __init__(
-        self, draw: Draw, grid: Grid, sample_period: float | None, save: bool, integrands: Integrands | None
+        self,
+        filter: AbstractFilter | None,
+        draw: Draw,
+        grid: Grid,
+        sample_period: float | None,
+        save: bool,
+        integrands: Integrands | None = None,
     ) -> None:
         stored = {name: path for name, path in draw.paths.items() if path.is_stored}
         tables = [
@@ -97,11 +116,15 @@ class SimulatedCourse(AbstractCourse):
             for ts in (grid.inside, grid.after)
         ]
         self.rows = grid._replace(saved=None), *tables  # pyright: ignore[reportArgumentType]
-        self.draw, self.integrands, self.sample_period, self.save = draw, integrands, sample_period, save
+        self.filter = filter
+        self.draw = draw
+        self.integrands = integrands
+        self.sample_period = sample_period
+        self.save = save
 
-    @property
-    def gate(self) -> None:
-        return None
+    def system(self, row: Any) -> AbstractDrivenSystem:
+        interval = self.interval(row)
+        return _PlantAlone(interval) if self.filter is None else Filtering(interval, self.filter)
 
     def interval(self, row: Any) -> SimulatedInterval:
         times, table, table_next = row
@@ -113,22 +136,25 @@ class SimulatedCourse(AbstractCourse):
             times.t0, times.t1, self.draw, held, held_next, times.sampled, self.integrands, self.sample_period
         )
 
-    def report(self, system: System, progress: Progress, used: Used | None) -> Any:
+    def report(self, system: AbstractDrivenSystem, progress: Progress, jumped: SampleUse | None) -> Any:
         if not self.save:
             return None
-        interval, y = system.interval, progress.y
+        interval = system.interval
         assert isinstance(interval, SimulatedInterval)
-        signals, (_, sample) = interval.signals_from_end(), interval.at_end(y)
-        measured = interval.plant_equations(interval.t1, y.truth, signals)[1]
+        y, t = progress.y, interval.t1
+        signals = interval.signals_from_end()
+        sample = interval.at_end(y)[1]
+        measured = interval.plant_equations(t, y.truth, signals)[1]
         truth = {
             "x": y.truth,
             "y": measured if sample is None else jnp.where(sample.present, sample.y, jnp.nan),
-            "y_before": interval.plant_equations(interval.t1, y.truth, interval.signals_within(interval.t1))[
-                1
-            ],
-            "u_inside": interval.signals_within((interval.t0 + interval.t1) / 2)["u"],
-            "error": system.filter.error(interval.t1, self.draw.plant, y.truth, y.x),
+            "y_before": interval.plant_equations(t, y.truth, interval.signals_within(t))[1],
+            "u_inside": interval.input_at(system.span / 2),
             "integrals": y.integrals,
         }
+        estimate = None
+        if isinstance(system, Filtering):
+            truth["error"] = system.filter.error(t, self.draw.plant, y.truth, system.filter.mean(y.own))
+            estimate = report_estimate(system, progress, jumped)
         truth = {name: jnp.where(progress.is_healthy, value, jnp.nan) for name, value in truth.items()}
-        return truth | signals, report_estimate(system, progress, used)
+        return truth | signals, estimate

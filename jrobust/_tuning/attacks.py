@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._engine.filter import Estimator, is_single_pass
+from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
 from .._model.arguments import Weight, as_array, float_type
 from .._results import RESULTS
@@ -152,7 +152,7 @@ def _gradient_chunk(adversary: Adversary, family: AbstractFamily, integrator: In
     def one(theta: Array, attack: Attacks) -> Any:
         variable = attack.coordinates, theta
         fixed = adversary, family, attack.draw
-        inline = is_single_pass(family.filter)
+        inline = family.filter.is_single_pass
         return value_and_gradient(_score, variable, fixed, integrator, reverse=True, inline=inline)
 
     return jax.vmap(one)(*chunk)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._engine.filter import is_single_pass
 from .._engine.integrator import Integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_array, float_type
@@ -91,7 +90,8 @@ def _gradient_chunk(
     family: AbstractFamily, objective: AbstractObjective, integrator: Integrator, lanes: Any
 ) -> Any:
     def one(theta: Array, case: Any) -> tuple[Score, Array]:
-        fixed, inline = (family, objective, objective.prepare(case)), is_single_pass(family.filter)
+        fixed = family, objective, objective.prepare(case)
+        inline = family.filter.is_single_pass
         return value_and_gradient(
             _score, theta, fixed, integrator, reverse=len(theta) > MOST_IN_FORWARD_MODE, inline=inline
         )

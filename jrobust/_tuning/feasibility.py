@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._engine.filter import Estimator, check_estimator, scale_name
+from .._engine.filter import Estimator, check_estimator
 from .._engine.integrator import SolverOptions, make_integrator
 from .._linear.base import AbstractRobustHInf
 from .._linear.design import steady_least_gamma
@@ -19,7 +19,7 @@ from .._model.ranges import scaled_ranges
 from .._results import RESULT_NAMES, RESULTS, EstimationError
 from .._study.scenario import Scenario
 from .batches import Evaluator, Scores
-from .knobs import AbstractFamily, with_values
+from .knobs import AbstractFamily, scale_fields, with_values
 from .objective import make_objective
 from .recorded import Recording
 
@@ -56,6 +56,10 @@ class FeasibleRegion:
     t_fail: Float[np.ndarray, "scales gammas"]
 
 
+def _scale_name(filter: Estimator) -> str | None:
+    return next((name for name in scale_fields(filter) if name != "gamma"), None)
+
+
 class _ByScales(AbstractFamily):
     """θ is γ, then ε or μ, then a factor on the uncertainty that the filter allows for."""
 
@@ -63,7 +67,7 @@ class _ByScales(AbstractFamily):
     P0: Weight
 
     def member(self, theta: Float[Array, " 3"]) -> tuple[Estimator, Weight]:
-        name, plant = scale_name(self.filter), self.filter.plant
+        name, plant = _scale_name(self.filter), self.filter.plant
         filter = with_values(None, self.filter, {"gamma": theta[0]} | ({name: theta[1]} if name else {}))[1]
         if name and plant.uncertainty is not None:
             uncertainty = plant.uncertainty.scaled(theta[2])
@@ -82,7 +86,7 @@ class Search:
         objective = make_objective(filter, scenario, jax.random.key(0) if key is None else key)
         family = with_array_leaves(_ByScales(filter, scenario.P0))
         self.evaluator = Evaluator(family, objective, make_integrator(options))
-        self.cases, self.name = objective.cases(0, as_count(n_draws, "n_draws")), scale_name(filter)
+        self.cases, self.name = objective.cases(0, as_count(n_draws, "n_draws")), _scale_name(filter)
         self.hardest = self.cases[:2]
         self.gamma = float(filter.gamma)  # pyright: ignore[reportAttributeAccessIssue]
         self.scale = float(getattr(filter, self.name)) if self.name else 1.0
@@ -268,6 +272,6 @@ def feasible_region(
 
 
 def _search_with_scale(filter: Estimator, *arguments: Any) -> Search:
-    if scale_name(filter) is None:
+    if _scale_name(filter) is None:
         raise TypeError(f"This {type(filter).__name__} has no epsilon or mu to search. Use `least_gamma`.")
     return Search(filter, *arguments)

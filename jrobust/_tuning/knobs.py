@@ -12,17 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._engine.filter import SCALES, Estimator
+from .._engine.filter import Estimator
 from .._filters.base import AbstractNonlinearFilter
 from .._filters.robust_terms import AbstractRobustFilter
 from .._model.arguments import Weight, as_array
 from .._model.matrices import evaluate
+from .._results import is_traced
 
 Choice = str | Callable[[Any], Any]
 Theta = Float[np.ndarray, " parameters"]
 _ALIASES = {"blend": "plant.sdc.weight"}
 N_SCALE = "N_scale"
 """A factor on the `N` that a robust filter allows for. It is no leaf, since `N` may be a function."""
+USUAL_SCALES = ("gamma", "epsilon", "mu")
 _WEIGHTS = ("Q", "R", "P0")
 _STAND_IN_FOR_INFINITY = 1e3
 _CLIP_IN_DEVIATIONS = 3.0
@@ -81,7 +83,7 @@ class Knobs(AbstractFamily):
         self, filter: Estimator, P0: Weight, over: Choice | Sequence[Choice] | None, spare: Sequence[str] = ()
     ) -> None:
         if over is None:
-            over = _scales(filter) or ["Q"]
+            over = scale_fields(filter) or ["Q"]
         choices = [over] if isinstance(over, str) or callable(over) else list(over)
         if _takes_clip(filter) and any(_name_of(_with_clip(filter), choice) == "clip" for choice in choices):
             filter = _with_clip(filter)
@@ -134,15 +136,18 @@ class Knobs(AbstractFamily):
         return filter, P0
 
 
-def _scales(filter: Estimator) -> list[str]:
-    return [name for name in SCALES if getattr(filter, name, None) is not None]
+def scale_fields(filter: Estimator) -> list[str]:
+    """Those that it declares. One that declares none may still be searched over positive fields of the usual names."""
+    fields: dict[str, Any] = {name: getattr(filter, name, None) for name in USUAL_SCALES}
+    usual = [name for name, value in fields.items() if eqx.is_array_like(value) and np.ndim(value) == 0]
+    return filter.scale_fields or [name for name in usual if is_traced(fields[name]) or fields[name] > 0]
 
 
 def every_knob(filter: Estimator) -> list[str]:
     """The usual ones that this filter has. A weight of zero has no scale to tune from."""
     leaves = _leaves(None, filter)
     weights = [name for name in ("Q", "R") if eqx.is_inexact_array(leaves.get(name)) and np.any(leaves[name])]
-    return _scales(filter) + weights + ["clip"] * _takes_clip(filter)
+    return scale_fields(filter) + weights + ["clip"] * _takes_clip(filter)
 
 
 def has_N(filter: Estimator) -> bool:

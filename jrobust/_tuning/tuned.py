@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine.filter import SCALES, Estimator, check_estimator
+from .._engine.filter import Estimator, check_estimator
 from .._model.arguments import Weight, as_array, as_weight
 from .._storage.archive import Parts, read_archive, write_archive
 from .._storage.atomic import PathLike
 from .._study.summary import aligned
-from .knobs import N_SCALE, with_values
+from .knobs import N_SCALE, scale_fields, with_values
 
 T = TypeVar("T")
 
@@ -138,8 +138,8 @@ def restored(header: Parts, arrays: Parts, filter: Estimator) -> Tuned:
             f"{path} holds a tuned {header['filter']}, but `filter` is a {type(filter).__name__}."
         )
     names = list(enumerate(header.names("names")))
-    values = {name: _value_from(arrays, f"value_{i}", name) for i, name in names}
-    P0 = _value_from(arrays, "P0", "P0")
+    values = {name: _value_from(arrays, f"value_{i}", name, filter) for i, name in names}
+    P0 = _value_from(arrays, "P0", "P0", filter)
     try:
         P0, filter = with_values(P0, filter, values)
     except ValueError as error:
@@ -155,10 +155,10 @@ def restored(header: Parts, arrays: Parts, filter: Estimator) -> Tuned:
     return Tuned(filter, P0, values, training, validation, losses, history, attack, chosen_step)
 
 
-def _value_from(arrays: Parts, entry: str, name: str) -> Array:
+def _value_from(arrays: Parts, entry: str, name: str, filter: Estimator) -> Array:
     """A saved value, checked as the filter's constructor would check it."""
     value = arrays.array(entry, "fiu")
-    if name in (*SCALES, "clip", N_SCALE):
+    if name in (*scale_fields(filter), "clip", N_SCALE):
         arrays.require((value > 0).all(), f"`{name}` must be positive, but it is {value}")
     try:
         if name in ("Q", "R", "P0"):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._model.abstract_plant import Input, State, Time
 from ..._model.linear_plant import LinearPlant
-from ..filter import AbstractSmoother, Estimator, is_single_pass
+from ..filter import AbstractSmoother, Estimator
 from ..riccati import AbstractRiccatiFilter, RiccatiTerms
 
 PROBES = 16
@@ -37,7 +37,7 @@ class Trace(NamedTuple):
 
 
 def has_terms(filter: Estimator) -> bool:
-    if isinstance(filter, AbstractRiccatiFilter) and is_single_pass(filter):
+    if isinstance(filter, AbstractRiccatiFilter) and filter.is_single_pass:
         return True
     is_linear = isinstance(filter.plant, LinearPlant) and filter.order == filter.plant.n_states
     return is_linear and isinstance(filter, AbstractRiccatiFilter | AbstractSmoother)
@@ -49,7 +49,7 @@ def _terms(
 ) -> RiccatiTerms:
     def at(t: Time, x: State, u: Input, spacing: Time) -> RiccatiTerms:
         plant = filter.plant
-        if isinstance(filter, AbstractRiccatiFilter) and is_single_pass(filter):
+        if isinstance(filter, AbstractRiccatiFilter) and filter.is_single_pass:
             terms = filter.terms(t, x, u, spacing if sampled else None)
             return RiccatiTerms(*terms[:5], terms.R if sampled else terms.R / spacing)
         # The linear filters' own terms need their preparation, and the nominal ones are of the same size.
