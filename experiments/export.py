@@ -23,7 +23,11 @@ ROUNDS = 9
 ROWS = 20_000
 FLAGS = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-fno-math-errno"
 CORTEX_M4 = "-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard"
-BUILDS = {"M4, double": {}, "float": {"precision": "float"}}
+BUILDS = {
+    "M4, double": {},
+    "float": {"precision": "float"},
+    "float, fixed steps": {"precision": "float", "fixed_steps": 1},
+}
 LOOP = """
 #include "estimator.h"
 int run(long rows, const double *ts, const double *ys, const double *us, double *x)
@@ -95,7 +99,9 @@ def main() -> None:
         continuous = isinstance(record, jrobust.Signal)
         with tempfile.TemporaryDirectory() as folder:
             times = speed(filter, record, start, Path(folder))
-            sizes = [size(filter, Path(folder), continuous=continuous, **options) for options in BUILDS.values()]
+            sizes = [
+                size(filter, Path(folder), continuous=continuous, **options) for options in BUILDS.values()
+            ]
         rows.append([name, *times, *sizes])
         print(rows[-1], flush=True)
     print(machine())

@@ -192,3 +192,17 @@ def test_a_stiff_plant_needs_the_implicit_method(tmp_path):
         assert_same_steps(filter, tmp_path, *arguments, tolerance=1e-6, only_in_c={"implicit": True})[-1].code
         == 0
     )
+
+
+def test_fixed_steps_have_fourth_order_and_say_when_they_are_too_long(tmp_path):
+    # From x = 1, dx/dt = −x² gives 1 / (1 + t).
+    plant = jrobust.Plant(lambda t, x, u, p: -(x**2), lambda t, x, u, p: x, 1)
+    errors = []
+    for count in (4, 8):
+        _, source, _ = export_c(jrobust.ExtendedKalmanFilter(plant, 1, 1), tmp_path, fixed_steps=count)
+        assert "while (" not in source.read_text()
+        start = "i", 0, [1], [1]
+        _, short, _, long = Estimator(tmp_path)(start, ("s", 1, [np.nan]), start, ("s", count, [np.nan]))
+        assert (short.code, long.code) == (0, code_of(RESULTS.step_too_long))
+        errors.append(short.x[0] - 0.5)
+    assert errors[0] / errors[1] == pytest.approx(16, rel=0.2)

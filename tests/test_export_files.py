@@ -77,6 +77,22 @@ def test_what_cannot_be_printed_is_named(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"precision": "half"}, "`precision`"),
+        ({"dt0": 0.1}, "use `fixed_steps`"),
+        ({"fixed_steps": 0}, "whole number"),
+        ({"fixed_steps": 2, "jump_ts": [1]}, "drop `jump_ts`"),
+        ({"x0": [0]}, "both `x0` and `P0`"),
+        ({"record": jrobust.Signal([0, 1], [[0], [0]])}, "continuous=True"),
+    ],
+)
+def test_options_that_would_have_no_effect_or_no_meaning_are_refused(options, message, tmp_path):
+    with pytest.raises((ValueError, TypeError), match=message):
+        export_c(kalman(), tmp_path, **options)
+
+
 def test_only_its_own_unedited_files_are_replaced(tmp_path):
     filter = kalman()
     header, source, _ = export_c(filter, tmp_path)

@@ -31,6 +31,7 @@ def export(arguments: argparse.Namespace) -> int:
         precision="float" if arguments.float32 else "double",
         continuous=arguments.continuous,
         gate=arguments.gate,
+        fixed_steps=arguments.fixed_steps,
         implicit=arguments.implicit,
         record=record,
         overwrite=arguments.overwrite,

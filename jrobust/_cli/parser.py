@@ -87,6 +87,7 @@ def make_parser() -> argparse.ArgumentParser:
     export = command("export", "Write a filter as portable C.")
     export.add_argument("--out", metavar="DIR", required=True, help="the folder for the files")
     export.add_argument("--name", default="estimator", help="of the files and functions (%(default)s)")
+    export.add_argument("--fixed-steps", type=int, metavar="N", help="cross each interval in N equal steps")
     export.add_argument("--implicit", action="store_true", help="include the method for stiff plants")
     export.add_argument("--log", metavar="FILE", help="a log for the replay program")
     export.add_argument(

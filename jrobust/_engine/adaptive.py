@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .fixed_steps import in_fixed_steps
 from .integrator import Integrator
 from .state import Joint, Progress
 from .stepping import Cursor, Equation, attempt, step
@@ -43,6 +44,8 @@ def _goes_on(equation: Equation, cursor: Cursor) -> Bool[Array, ""]:
 
 
 def _loop(equation: Equation, progress: Progress, integrator: Integrator) -> Cursor:
+    if integrator.fixed_steps is not None:
+        return in_fixed_steps(equation, _first(progress), integrator, integrator.fixed_steps)
     goes_on = lambda cursor: _goes_on(equation, cursor)
     return lax.while_loop(goes_on, lambda cursor: attempt(equation, cursor, integrator), _first(progress))
 

@@ -61,6 +61,8 @@ class Integrator(eqx.Module):
     """Set by a caller that lays out the run itself: whether it differentiates in reverse mode."""
     steps_freely: bool = eqx.field(static=True, default=False)
     """Whether the error control alone limits the steps."""
+    fixed_steps: int | None = eqx.field(static=True, default=None)
+    """The number of equal steps in each interval, if there is to be no error control."""
     switches: bool = eqx.field(static=True, default=False)
     """Whether it may change to an implicit method. That takes longer to compile."""
     patience: int | None = eqx.field(static=True, default=None)

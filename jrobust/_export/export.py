@@ -11,7 +11,7 @@ from .._engine.estimate import as_start, check_record
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator, SolverOptions
 from .._engine.stream import Stream
-from .._model.arguments import weight_matrix
+from .._model.arguments import as_count, weight_matrix
 from .._model.records import AbstractRecord, Signal
 from .._storage.atomic import PathLike
 from .equations import Equations
@@ -21,7 +21,9 @@ from .replay import replay_text
 from .sources import Settings, sources
 
 # The replay program's tolerance if C takes Python's own steps, and if it does not.
-_SAME_STEPS, _OTHER_STEPS = 1e-9, 1e-2
+_SAME_STEPS = 1e-9
+_OTHER_STEPS = 1e-2
+_OF_ERROR_CONTROL = "rtol", "atol", "max_step", "max_steps", "jump_ts", "implicit"
 
 
 def export_c(
@@ -32,6 +34,7 @@ def export_c(
     precision: Literal["double", "float"] = "double",
     continuous: bool = False,
     gate: float | None = None,
+    fixed_steps: int | None = None,
     implicit: bool = False,
     x0: Any = None,
     P0: Any = None,
@@ -48,6 +51,7 @@ def export_c(
         precision: The C type of the numbers, whichever precision JAX has enabled.
         continuous: As for `Stream`.
         gate: As for `Stream`.
+        fixed_steps: For hard real time: cross every interval in this many equal steps, with no error control.
         implicit: Whether to include the implicit method, for a stiff plant. It makes the code much larger.
         x0: With `P0`, a start to put in the header. Both are as for `estimate`.
         P0: Its weight.
@@ -64,8 +68,7 @@ def export_c(
     check_prefix(name)
     if precision not in ("double", "float"):
         raise ValueError(f"`precision` must be 'double' or 'float', but it is {precision!r}.")
-    if chosen := [key for key in ("solver", "stepsize_controller", "dt0") if options.get(key) is not None]:
-        raise ValueError(f"Only the default solver can be printed, so drop `{chosen[0]}`.")
+    _check_options({**options, "implicit": implicit or None}, fixed_steps)
     if record is not None:
         check_record(filter, record)
         if isinstance(record, Signal) != continuous:
@@ -79,9 +82,9 @@ def export_c(
 
     with jax.enable_x64(precision == "double"):
         printed = stream(throw=False)
-        integrator = _integrator(printed._integrator, implicit)
+        integrator = _integrator(printed._integrator, fixed_steps, implicit)
         start = None if x0 is None and P0 is None and record is None else _whole_start(filter, x0, P0)
-        takes_same_steps = precision == "double" and not implicit
+        takes_same_steps = precision == "double" and fixed_steps is None and not implicit
         tolerance = _SAME_STEPS if takes_same_steps else _OTHER_STEPS
         settings = Settings(name, continuous, gate, integrator, start, tolerance)
         texts = sources(Equations(printed, integrator), settings)
@@ -90,6 +93,16 @@ def export_c(
             texts["log"] = replay_text(stream(throw=True), record, *start)
     write_all({path: texts[kind] for kind, path in paths.items()}, overwrite)
     return list(paths.values())
+
+
+def _check_options(options: dict[str, Any], fixed_steps: int | None) -> None:
+    for option in (option for option, value in options.items() if value is not None):
+        if option in ("solver", "stepsize_controller", "dt0"):
+            raise ValueError(
+                f"Only the default solver can be printed, so drop `{option}`. For a constant step, use `fixed_steps`."
+            )
+        if fixed_steps is not None and option in _OF_ERROR_CONTROL:
+            raise ValueError(f"`fixed_steps` leaves the solver no choice of steps, so drop `{option}`.")
 
 
 def _paths(folder: Path, name: str, has_log: bool) -> dict[str, Path]:
@@ -106,6 +119,9 @@ def _whole_start(filter: Estimator, x0: Any, P0: Any) -> tuple[np.ndarray, np.nd
     return np.asarray(x0, float), np.asarray(weight_matrix(P0, len(x0)), float)
 
 
-def _integrator(default: Integrator, implicit: bool) -> Integrator:
+def _integrator(default: Integrator, fixed_steps: int | None, implicit: bool) -> Integrator:
     """A `Stream` repeats a failed step with a fuller program. The C has one program, which diagnoses by itself."""
-    return dataclasses.replace(default, reverse=False, diagnoses=True, patience=None, switches=bool(implicit))
+    count = None if fixed_steps is None else as_count(fixed_steps, "fixed_steps")
+    return dataclasses.replace(
+        default, reverse=False, diagnoses=True, switches=bool(implicit), fixed_steps=count
+    )

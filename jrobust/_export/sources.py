@@ -22,7 +22,8 @@ from .work import Work
 
 # What a model's own loops, and those that solve an algebraic Riccati equation, may take in each step of the solver.
 _PASSES_PER_STEP = 1000
-_LONG_MAX = 2**31 - 1
+# The count may be a 32-bit long, and goes one past this.
+_MOST_PASSES = 2**31 - 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,4 +113,6 @@ _IS_STARTED = Member("is_started", "int", 1, False, "Whether it has been initial
 
 def _max_passes(integrator: Integrator, work: Work) -> int:
     """The solver's own loop stops by itself, so this limits only the others."""
-    return min(integrator.max_steps * (1 if work.while_loops <= 1 else _PASSES_PER_STEP), _LONG_MAX - 1)
+    if integrator.fixed_steps is None and work.while_loops == 1:
+        return min(integrator.max_steps, _MOST_PASSES)
+    return min((integrator.fixed_steps or integrator.max_steps) * _PASSES_PER_STEP, _MOST_PASSES)

@@ -1,0 +1,39 @@
+"""Cross an interval in equal steps, so that the work does not depend on the data. Exported C may ask for this."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .._results import RESULTS
+from .integrator import Integrator
+from .state import Belief, is_finite
+from .stepping import Cursor, Equation, step
+from .symmetric import diagonal
+from .trees import larger, where
+
+# Wherever Merson's method is unstable, it puts its own error at a fifth of the value or more.
+_GROSS_ERROR = 0.1
+
+
+def in_fixed_steps(equation: Equation, first: Cursor, integrator: Integrator, count: int) -> Cursor:
+    def advance(cursor: Cursor, taken: Int[Array, ""]) -> tuple[Cursor, None]:
+        end = (taken + 1).astype(cursor.fraction.dtype) / count
+        y0 = cursor.progress.y
+        y1, error = step(equation, cursor, end, integrator)
+        is_too_long = jnp.array(list(map(_is_gross, error.beliefs, y0.beliefs, y1.beliefs)), bool).any()
+        checked = cursor.progress.failing(~is_finite(y1), RESULTS.not_finite)
+        checked = checked.failing(is_too_long, RESULTS.step_too_long)
+        moved = checked._replace(y=y1, elapsed=end * equation.span)
+        return cursor._replace(progress=where(checked.is_healthy, moved, checked), fraction=end), None
+
+    cross = lambda: lax.scan(advance, first, jnp.arange(count, dtype=jnp.int32))[0]
+    return lax.cond(equation.span > 0, cross, lambda: first)
+
+
+def _is_gross(error: Belief, before: Belief, after: Belief) -> Bool[Array, ""]:
+    """The states are judged together, and not from zero, since a false alarm would end the run."""
+    trace = lambda belief: jnp.abs(diagonal(belief.P)).sum()
+    power = lambda belief: jnp.sum(belief.x**2) + trace(belief)
+    in_x = jnp.sum(error.x**2) > _GROSS_ERROR**2 * larger(power(before), power(after))
+    in_P = trace(error) > _GROSS_ERROR * larger(trace(before), trace(after))
+    return in_x & (power(before) > 0) | in_P & (trace(before) > 0)
