@@ -65,6 +65,17 @@ def test_a_checkpoint_from_before_fm_gained_a_filter_resumes(run, monkeypatch):
     assert status == 0 and out == before[1] and "has no kalman_tuned" in err
 
 
+def test_filter_merges_files_and_tells_what_it_understood(run, tmp_path):
+    (tmp_path / "pump.csv").write_text("sec,nsec,flow\n5,0,1\n5,500000000,0\n")
+    (tmp_path / "tank.csv").write_text("sec,nsec,gauge\n5,250000000,0.2\n5,250000000,0.3\n")
+    status, out, _ = run(
+        "filter model.py pump.csv tank.csv --time sec --time nsec --repeats last --out e.csv"
+    )
+    assert status == 0 and out.startswith("Read 3 rows over 0.5 s, at 4 Hz\n")
+    assert "tank.csv: time from 'sec' in sec plus 'nsec' in nsec, gauge from 'gauge'" in out
+    assert pd.read_csv("e.csv")["time"].tolist() == [5, 5.25, 5.5]
+
+
 def test_tune_takes_several_logs_before_or_after_the_model():
     for command in ("tune m.py --log a b", "tune --log a b m.py", "tune m.py --log a --log b"):
         arguments = make_parser().parse_args(command.split())

@@ -17,9 +17,10 @@ from .._storage.archive import read_archive
 from .._storage.atomic import replacing
 from .._study.monte_carlo import monte_carlo
 from . import attacks
+from .logs import read
 from .model_file import Model, load_model
 from .outputs import check_outputs, save_plot
-from .parser import LOG_OPTIONS, PROBLEMS, solver_options
+from .parser import PROBLEMS, solver_options
 
 
 def study(arguments: argparse.Namespace) -> int:
@@ -72,14 +73,23 @@ def tune(arguments: argparse.Namespace) -> int:
     model = load_model(arguments.model)
     filter = model.filter(arguments.filter)
     if arguments.log is None:
-        for name in ("x0", "P0", "reference", "outputs", "inputs", "continuous"):
+        for name in (
+            "x0",
+            "P0",
+            "reference",
+            "outputs",
+            "inputs",
+            "continuous",
+            "variances",
+            "merge",
+        ):
             if getattr(arguments, name):
                 raise ValueError(f"--{name} describes a log, so it needs --log.")
         target = model.scenario
     else:
         target = []
-        for path in arguments.log:
-            log, record, truth = _read(path, arguments, filter.plant)
+        for paths in [arguments.log] if arguments.merge else [[path] for path in arguments.log]:
+            log, record, truth = read(paths, arguments, filter.plant)
             reference = None if truth is None else _as_z(filter.plant, log.ts, truth)
             target.append(Recording(record, reference=reference, **_start(arguments, model)))
     tuned = tune(
@@ -111,7 +121,7 @@ def filter(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--out {arguments.out} must end in one of {', '.join(TABLE_SUFFIXES)}.")
     model = load_model(arguments.model)
     chosen, P0 = chosen_filter(arguments, model)
-    log, record, truth = _read(arguments.log, arguments, chosen.plant)
+    log, record, truth = read(arguments.log, arguments, chosen.plant)
     found = (smooth if arguments.smooth else estimate)(
         chosen, record, gate=arguments.gate, **_start(arguments, model, P0), **solver_options(arguments)
     )
@@ -153,37 +163,6 @@ def _start(arguments: argparse.Namespace, model: Model, tuned_P0: Any = None) ->
         "x0": arguments.x0 or model.initial("x0", "x0_hat"),
         "P0": model.initial("P0", "P0") if P0 is None else P0,
     }
-
-
-def _read(
-    path: str, arguments: argparse.Namespace, plant: AbstractPlant
-) -> tuple[Any, Any, np.ndarray | None]:
-    """The log, its record, and the true states, which are NaN where no column gives them."""
-    from .._files.log import read_log
-
-    columns = {
-        entry.partition("=")[0]: entry.partition("=")[2] or entry for entry in arguments.reference or ()
-    }
-    if not columns.keys() <= set(plant.state_names):
-        raise ValueError(
-            f"--reference takes STATE=COLUMN, and the states are {', '.join(plant.state_names)}."
-        )
-    try:
-        scale = {
-            name: float(factor) for name, factor in (entry.rsplit("=", 1) for entry in arguments.scale or ())
-        }
-    except ValueError:
-        raise ValueError("--scale takes NAME=FACTOR, such as angle=0.0174533.") from None
-    options = {
-        name: getattr(arguments, name) for name in (*LOG_OPTIONS, "outputs", "inputs", "missing", "dayfirst")
-    }
-    options |= {"reference": list(columns.values()) or None, "scale": scale or None}
-    log = read_log(path, plant, **{name: value for name, value in options.items() if value is not None})
-    truth = None
-    if columns:
-        truth = np.full((len(log.ts), plant.n_states), np.nan)
-        truth[:, [plant.state_names.index(name) for name in columns]] = log.reference
-    return log, log.signal() if arguments.continuous else log.samples(), truth
 
 
 def _as_z(plant: AbstractPlant, ts: np.ndarray, truth: np.ndarray) -> np.ndarray:

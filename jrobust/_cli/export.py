@@ -6,7 +6,8 @@ from typing import Any
 import jax
 
 from .._export.export import export_c
-from .commands import _read, _start, chosen_filter
+from .commands import _start, chosen_filter
+from .logs import read
 from .model_file import load_model
 from .parser import solver_options
 
@@ -16,7 +17,7 @@ def export(arguments: argparse.Namespace) -> int:
     jax.config.update("jax_enable_x64", True)
     model = load_model(arguments.model)
     filter, tuned_P0 = chosen_filter(arguments, model)
-    record = None if arguments.log is None else _read(arguments.log, arguments, filter.plant)[1]
+    record = None if arguments.log is None else read(arguments.log, arguments, filter.plant)[1]
     start: dict[str, Any] = {}
     try:
         start = _start(arguments, model, tuned_P0)

@@ -6,7 +6,7 @@ from typing import Any
 
 PROBLEMS = ("fm", "second_order", "motor", "pendulum", "robot")
 LOG_OPTIONS = {
-    "time": "the time column",
+    "sheet": "a workbook's sheet",
     "encoding": "the file's encoding, such as cp1252",
     "delimiter": "the character between cells",
     "decimal": "the decimal mark",
@@ -77,10 +77,13 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="tune on these logs, not on the model's scenario",
     )
+    tune.add_argument("--merge", action="store_true", help="the files of --log are the sensors of one run")
     tune.add_argument("--out", metavar="FILE", help="save the result, as an .npz for --tuned")
 
     run = command("filter", "Estimate the state from a log.")
-    run.add_argument("log", help="a CSV, TSV, .npz or .mat file")
+    run.add_argument(
+        "log", nargs="+", help="text, Excel, .npz, .mat, HDF5, Parquet or Feather; several are merged by time"
+    )
     run.add_argument("--out", metavar="FILE", help="write the estimate, as .csv, .tsv, .npz or .mat")
     run.add_argument("--smooth", action="store_true", help="use the whole log for every row")
 
@@ -133,11 +136,24 @@ def _add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--P0", type=float, nargs="+", help="its weight: one number, or the diagonal")
     group.add_argument("--continuous", action="store_true", help="read the log as a Signal, not as Samples")
     group.add_argument(
+        "--time", action="append", metavar="COLUMN", help="the time column; twice for a time in two columns"
+    )
+    group.add_argument("--rate", type=float, metavar="HZ", help="the sampling rate of a log without times")
+    group.add_argument(
+        "--repeats", choices=("merge", "first", "last", "keep"), help="what becomes of rows that share a time"
+    )
+    group.add_argument(
         "--outputs", nargs="+", metavar="COLUMN", help="the measurements, in the plant's order"
     )
     group.add_argument("--inputs", nargs="+", metavar="COLUMN", help="the inputs, in the plant's order")
     group.add_argument(
         "--reference", nargs="+", metavar="STATE[=COLUMN]", help="columns that hold true states"
+    )
+    group.add_argument(
+        "--variances",
+        nargs="+",
+        metavar="[OUTPUT=]COLUMN",
+        help="each output's variance: a column, or OUTPUT=NUMBER",
     )
     group.add_argument("--scale", nargs="+", metavar="NAME=FACTOR", help="multiply columns, to convert units")
     group.add_argument("--missing", nargs="+", metavar="VALUE", help="further values that mean missing")

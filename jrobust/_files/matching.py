@@ -1,13 +1,15 @@
-"""Deciding which column holds the time and each of the plant's channels."""
+"""The channels that are looked for, and the headers that answer to them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, takewhile
 
 from .errors import LogError, quoted
 from .headers import Header, key
+from .options import ColumnNames, as_list
 
-Names = str | Sequence[str] | Mapping[str, str]
+Names = ColumnNames | Mapping[str, str | int]
 
 
 @dataclass(frozen=True)
@@ -17,122 +19,123 @@ class Channel:
     option: str
     name: str
     column: str | None = None
+    # The name that the user gave for the column, or for the matrix that it is part of.
+    given: str | None = None
 
     @cached_property
     def wanted(self) -> Header:
         return Header.parse(self.name if self.column is None else self.column)
 
+    @property
+    def position(self) -> int | None:
+        return int(self.column) if self.column and self.column.isdecimal() else None
 
-def channels(option: str, names: Sequence[str], given: Names | None) -> list[Channel]:
-    """The plant's outputs or inputs, each with the column that the user gave for it, if any."""
-    if isinstance(given, Mapping):
+    def __str__(self) -> str:
+        is_listed = self.option not in ("time", "reference")
+        return quoted(self.wanted.label) + f" (one of the {self.option})" * is_listed
+
+
+def channels(
+    option: str, names: Sequence[str] | None, given: Names | None, headers: Sequence[Header] | None = None
+) -> list[Channel]:
+    """The plant's `names`, each with the column that the user gave for it, if any.
+
+    Only the `headers` tell whether a name stands for a whole matrix, so without them nothing is counted.
+    """
+    if names is not None and isinstance(given, Mapping):
         if unknown := [name for name in given if name not in names]:
             raise LogError(f"The plant has no {quoted(unknown[0])} among its {option}: {list(names)}.")
         return [Channel(option, name, str(given[name]) if name in given else None) for name in names]
     if given is None:
-        return [Channel(option, name) for name in names]
-    columns = as_names(given)
+        return [Channel(option, name) for name in names or ()]
+    columns = [(part, whole) for whole in map(str, as_list(given)) for part in _parts(whole, headers or ())]
+    if names is None or headers is None:
+        names = [part for part, _ in columns]
     if len(columns) != len(names):
+        absent = [
+            part for part, _ in columns if not any(h.answers_to(Header.parse(part)) for h in headers or ())
+        ]
         raise LogError(
             f"The `{option}` option names {len(columns)} column(s), but the plant has {len(names)}: "
-            f"{list(names)}. Name one column for each, in that order."
+            f"{list(names)}. Name one column for each, in that order, or a matrix of several."
+            + (f" The log has no {quoted(absent[0])}. {listed(headers or ())}" if absent else "")
         )
-    return [Channel(option, name, column) for name, column in zip(names, columns)]
+    return [Channel(option, name, part, whole) for name, (part, whole) in zip(names, columns)]
 
 
-def as_names(given: str | Sequence[str] | None) -> list[str]:
-    if given is None:
-        return []
-    return [str(given)] if isinstance(given, str | int) else [str(name) for name in given]
+def _parts(name: str, headers: Sequence[Header]) -> list[str]:
+    """The columns of the matrix of this name, or the name itself if it is not a matrix's."""
+    whole = Header.parse(name)
+    if name.isdecimal() or any(header.answers_to(whole) for header in headers):
+        return [name]
+    parts = dict(part for header in headers if (part := header.part_of(whole)))
+    indices = list(takewhile(parts.__contains__, map(str, count(0 if "0" in parts else 1))))
+    # Programs disagree on where a quaternion's w belongs.
+    if not indices and "w" not in parts:
+        indices = list(takewhile(parts.__contains__, "xyz"))
+    return [parts[index] for index in indices] if len(indices) > 1 else [name]
 
 
-@dataclass(frozen=True)
-class Selection:
-    """Positions among a log's columns. `date` is there when the day may have a column of its own."""
-
-    time: int
-    date: int | None
-    channels: list[int]
-
-    def positions(self) -> list[int]:
-        return sorted({self.time, *self.channels} | (set() if self.date is None else {self.date}))
+def listed(headers: Sequence[Header]) -> str:
+    labels = ", ".join(quoted(header.label) for header in headers[:40]) or "none"
+    return f"The columns are {labels}{', ...' * (len(headers) > 40)}."
 
 
 @dataclass(frozen=True)
 class Request:
-    """The columns to look for. `time` is empty, one column, or a date's column and a clock's."""
+    """The columns to look for. `time` is empty if the user has not named it."""
 
     time: list[Channel]
     channels: list[Channel]
 
-    def count_found(self, headers: Sequence[Header]) -> int:
-        found = sum(any(h.answers_to(channel.wanted) for h in headers) for channel in self.channels)
+    def mentioned(self, channel: Channel, headers: Sequence[Header]) -> list[int]:
+        """The headers that may be the channel, or part of it. A position names none."""
+        if channel.position is not None:
+            return []
+        names = [channel.wanted.label] if channel.given is None else _parts(channel.given, headers)
+        wanted = [Header.parse(name) for name in names]
+        return [j for j, header in enumerate(headers) if any(map(header.answers_to, wanted))]
+
+    def times(self, headers: Sequence[Header]) -> list[int]:
+        """The headers that may be the time."""
         if self.time:
-            return found + any(header.answers_to(self.time[-1].wanted) for header in headers)
-        return found + any(header.is_time() or header.is_date() for header in headers)
+            return self.mentioned(self.time[-1], headers)
+        for test in (Header.is_time, Header.is_date, Header.may_be_time):
+            if found := [j for j, header in enumerate(headers) if test(header)]:
+                return found
+        return []
 
-    def select(self, headers: Sequence[Header], place: str, hint: str = "") -> Selection:
-        """`place` starts any message, and `hint` ends one about a missing column."""
-
-        def only(found: list[int], what: str, option: str) -> int:
-            if len(found) == 1:
-                return found[0]
-            if found:
-                both = " and ".join(f"{j + 1} ({quoted(headers[j].label)})" for j in found)
-                raise LogError(
-                    f"{place}: columns {both} match {what}. "
-                    f"Give the exact header with the `{option}` option, or rename one."
-                )
-            labels = ", ".join(quoted(header.label) for header in headers[:40]) or "none"
-            raise LogError(
-                f"{place}: no column matches {what}. The columns are {labels}. "
-                f"Name the right one with the `{option}` option.{hint}"
-            )
-
-        def find(channel: Channel) -> int:
-            what = f"{quoted(channel.wanted.label)} (one of the {channel.option})"
-            if channel.option in ("time", "reference"):
-                what = quoted(channel.wanted.label)
-            return only(self._candidates(channel, headers), what, channel.option)
-
-        chosen = [find(channel) for channel in self.channels]
-        if self.time:
-            time, date = find(self.time[-1]), find(self.time[0]) if len(self.time) == 2 else None
-        else:
-            free = [j for j in range(len(headers)) if j not in chosen]
-            dates = [j for j in free if headers[j].is_date()]
-            times = [j for j in free if headers[j].is_time()]
-            time = only(times or dates, "the time (t, time, timestamp, date)", "time")
-            date = dates[0] if times and len(dates) == 1 else None
-        self._refuse_shared_columns(chosen, time, headers, place)
-        return Selection(time, date, chosen)
-
-    def _candidates(self, channel: Channel, headers: Sequence[Header]) -> list[int]:
+    def candidates(self, channel: Channel, headers: Sequence[Header]) -> list[int]:
+        """The columns that match a channel, of which there should be one."""
         wanted = channel.wanted
         exact = [j for j, header in enumerate(headers) if header.label == wanted.label]
         if exact and channel.column is not None:
             return exact
+        if channel.position is not None and not any(header.label.isdecimal() for header in headers):
+            return [channel.position] if channel.position < len(headers) else []
         found = [j for j, header in enumerate(headers) if header.answers_to(wanted)]
         if channel.column is not None and wanted.unit is not None:
-            found = [j for j in found if key(headers[j].unit or "") == key(wanted.unit)]
+            found = [
+                j
+                for j in found
+                if key(headers[j].unit or "") == key(wanted.unit) or _spells(headers[j], wanted)
+            ]
         # Where case tells two wanted names apart, as in v and V or t and T, each keeps its own column.
         others = {"t"} | {other.wanted.name for other in self.time + self.channels}
         others.discard(wanted.name)
-        found = [j for j in found if j in exact or headers[j].name not in others]
+        found = [j for j in found if j in exact or not _is_called(headers[j], others, wanted)]
         # Likewise for names that differ only in what looks like a unit, as in v(left) and v(right).
         labels = {other.wanted.label for other in self.channels} - {wanted.label}
-        return [j for j in found if headers[j].label not in labels]
+        found = [j for j in found if headers[j].label not in labels]
+        # Without brackets an ending may be no unit at all, so I is not in doubt beside I/mA.
+        if not any(headers[j].group or headers[j].label.endswith((")", "]", "}")) for j in found):
+            return [j for j in found if headers[j].label_key == wanted.label_key] or found
+        return found
 
-    def _refuse_shared_columns(
-        self, chosen: list[int], time: int, headers: Sequence[Header], place: str
-    ) -> None:
-        owners = {time: "the time"}
-        for channel, j in zip(self.channels, chosen):
-            if channel.option == "reference":
-                continue
-            if j in owners:
-                raise LogError(
-                    f"{place}: column {quoted(headers[j].label)} would serve as both {owners[j]} and "
-                    f"{quoted(channel.name)}. Give each its own column with the `{channel.option}` option."
-                )
-            owners[j] = quoted(channel.name)
+
+def _spells(header: Header, wanted: Header) -> bool:
+    return wanted.label_key in map(key, (header.label, *header.aliases))
+
+
+def _is_called(header: Header, others: set[str], wanted: Header) -> bool:
+    return any(name in others and key(name) == wanted.key for name in (header.name, *header.aliases))

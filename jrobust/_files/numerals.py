@@ -1,7 +1,7 @@
 """From cells to numbers, whichever decimal mark they use."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import numpy as np
 from jaxtyping import Float
@@ -12,8 +12,8 @@ from .errors import quoted
 _WORDS = {"true": "1", "false": "0"}
 _MARK_NAMES = {".": "point", ",": "comma"}
 # Either a thousand and more, or one and a bit.
-_AMBIGUOUS = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
-_LAST_MARK = re.compile(r"\s*[-+−]?[\d\s.,']*([.,])\d*(?:[eE][-+]?\d+)?\s*")
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_LAST_MARK = re.compile(r"[-+−]?[\d\s.,']*([.,])\d*(?:[eE][-+]?\d+)?")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other}'\s]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
@@ -26,7 +26,7 @@ def find_decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
     for column in columns:
         if not isinstance(column.cells, list):
             continue
-        for row, cell in enumerate(column.cells):
+        for row, cell in enumerate(map(str.strip, column.cells)):
             if ("." in cell or "," in cell) and (match := _LAST_MARK.fullmatch(cell)):
                 if cell.count(match[1]) > 1:
                     continue
@@ -51,22 +51,19 @@ class Numerals:
         self.mark, self.certain = mark, certain
         self.other = "," if mark == "." else "."
 
-    def values(self, column: Column, missing: Sequence[str | float] = ()) -> Float[np.ndarray, " T"]:
+    def values(self, column: Column, missing: Set[str] = frozenset()) -> Float[np.ndarray, " T"]:
         """Finite numbers, with NaN for the missing ones."""
         return self.read(column, missing)[0]
 
-    def read(
-        self, column: Column, missing: Sequence[str | float] = ()
-    ) -> tuple[np.ndarray, list[str] | None]:
+    def read(self, column: Column, missing: Set[str] = frozenset()) -> tuple[np.ndarray, list[str] | None]:
         """The values and, if the cells are text, their digits in Python's spelling."""
-        words = {str(word).strip().casefold() for word in missing}
         if isinstance(column.cells, list):
-            values, texts = self._from_text(column, column.cells, MISSING | words)
+            values, texts = self._from_text(column, column.cells, MISSING.union(missing))
         elif column.cells.dtype.kind in "iufb":
             values, texts = column.cells.astype(np.float64), None
         else:
             raise column.error(0, f"{column.cells.dtype} values are not real numbers. Convert the column.")
-        for word in words:
+        for word in missing:
             if (sentinel := _float_or_none(word.replace(self.mark, ".").replace("−", "-"))) is not None:
                 values[np.isin(values, _as_stored(sentinel))] = np.nan
         if (row := first(np.isinf(values))) is not None:

@@ -19,10 +19,10 @@ Table = list[tuple[str, np.ndarray]]
 
 
 def write_estimate(path: PathLike, estimate: Any, plant: NamedPlant, *, log: Log | None = None) -> None:
-    """Write an estimate whole or not at all, and never over the log's file.
+    """Write an estimate whole or not at all, and never over a file of the log.
 
-    The columns are the time, each state, `<state>_sqrt_P` (the root of P's diagonal) and, if outliers
-    were gated, `rejected`.
+    The columns are the time, each state, `<state>_sqrt_P` (the root of P's diagonal, with three for a
+    quaternion), a bank's `weight_1`, `weight_2` and so on and, if outliers were gated, `rejected`.
 
     Args:
         path: Its suffix chooses the format: `.csv`, `.tsv`, `.npz` or `.mat`.
@@ -46,7 +46,7 @@ def write_estimate(path: PathLike, estimate: Any, plant: NamedPlant, *, log: Log
         raise ValueError(
             f"Cannot write {path}: two columns would be named {repeated[0]!r}. Rename the state."
         )
-    with replacing(path, protect=[log and log.path]) as temporary:
+    with replacing(path, protect=[log.path, *log._paths] if log else []) as temporary:
         if suffix == ".npz":
             _write_npz(temporary, table)
         elif suffix == ".mat":
@@ -59,15 +59,18 @@ def write_estimate(path: PathLike, estimate: Any, plant: NamedPlant, *, log: Log
 
 def _state_columns(estimate: Any, plant: NamedPlant) -> Table:
     names, x, P = plant.state_names, np.asarray(estimate.x, np.float64), np.asarray(estimate.P)
+    errors = getattr(plant, "error_names", names)
     shape = (*np.shape(estimate.ts), len(names))
-    if len(shape) != 2 or x.shape != shape or P.shape != (*shape, len(names)):
+    if len(shape) != 2 or x.shape != shape or P.shape != (shape[0], len(errors), len(errors)):
         raise ValueError(
             f"The estimate's x has shape {x.shape}, but one run of this plant has (T, {len(names)}). "
             "Pass the plant that was filtered, and one run at a time."
         )
     with np.errstate(invalid="ignore"):
         roots = np.sqrt(np.diagonal(P, axis1=1, axis2=2).astype(np.float64))
-    table = [*zip(names, x.T), *zip((f"{name}_sqrt_P" for name in names), roots.T)]
+    table = [*zip(names, x.T), *zip((f"{name}_sqrt_P" for name in errors), roots.T)]
+    if (weights := getattr(estimate, "weights", None)) is not None:
+        table += [(f"weight_{i}", column) for i, column in enumerate(np.asarray(weights, np.float64).T, 1)]
     if (rejected := getattr(estimate, "rejected", None)) is not None:
         table.append(("rejected", np.asarray(rejected, bool).reshape(len(x))))
     return table

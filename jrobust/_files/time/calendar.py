@@ -1,42 +1,78 @@
-"""From a column of dates to seconds since an origin."""
+"""Times that are dates."""
 
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
-from .columns import Column, first
-from .dates import NOT_A_TIME, as_nanoseconds, is_clock, parse_dates
-from .time_axis import Origin, TimeOptions, Times, origin_in_seconds
+from ..columns import Column, first
+from ..errors import quoted
+from ..options import Options, Origin
+from .clock import LONGEST_DAY, Clock, origin_in_seconds
+from .dates import NOT_A_TIME, as_nanoseconds, parse_dates
 
 
-def read_dates(column: Column, day: Column | None, options: TimeOptions) -> Times:
-    if isinstance(column.cells, np.ndarray) and column.cells.dtype.kind == "M":
-        nanoseconds, zoned = as_nanoseconds(column.cells), column.zone is not None
+@dataclass(frozen=True)
+class CalendarClock(Clock):
+    # Since 1970, and in UTC if the zone is known.
+    nanoseconds: Int[np.ndarray, " T"]
+    zoned: bool
+
+    def start(self) -> tuple[Decimal, Origin]:
+        nanoseconds = int(self.nanoseconds[0])
+        stamp: Any = pd.Timestamp(nanoseconds, tz="UTC" if self.zoned else None)
+        return Decimal(nanoseconds).scaleb(-9), stamp
+
+    def since(self, origin: Origin) -> tuple[Float[np.ndarray, " T"], Any]:
+        stamp = _as_timestamp(origin, self.column, self.timezone)
+        if (stamp.tz is not None) != self.zoned:
+            raise self.column.error(
+                0,
+                f"only one of the dates and the origin {origin} has a time zone "
+                "(Unix time is in UTC). Give the other's with the `timezone` option.",
+            )
+        return (self.nanoseconds - stamp.value) / 1e9, stamp
+
+
+def read_dates(columns: list[Column], options: Options, offset: Clock | None = None) -> CalendarClock:
+    """The dates that `columns` spell together, plus the numbers of `offset`."""
+    column = columns[-1]
+    description = " and ".join(quoted(part.header.label) for part in columns)
+    if len(columns) == 1 and isinstance(column.cells, np.ndarray) and column.cells.dtype.kind == "M":
+        nanoseconds = as_nanoseconds(column.cells)
+        zoned = column.zone is not None
         if (row := first(nanoseconds == NOT_A_TIME)) is not None:
             raise column.error(row, "the time is missing or out of range. Correct it, or delete the row.")
         stamps = _iso_text(nanoseconds, zoned)
     else:
-        cells = _as_text(column)
-        if day is not None and is_clock(cells[0]):
-            cells = [f"{d} {clock}" if d and clock else "" for d, clock in zip(_as_text(day), cells)]
+        cells = [" ".join(parts) if all(parts) else "" for parts in zip(*map(_as_text, columns))]
         nanoseconds, zoned = parse_dates(column, cells, options.date_format, options.dayfirst)
         stamps = np.array(cells, dtype=object)
+    label = column.header.label
+    if offset is not None:
+        nanoseconds = nanoseconds + _nanoseconds_of_day(offset)
+        stamps = _iso_text(nanoseconds, zoned)
+        column = replace(offset.column, cells=stamps)
+        label = "time"
+        description += f" plus {offset.description}"
     if options.timezone is not None and not zoned:
-        nanoseconds, zoned = _from_local_time(column, nanoseconds, options.timezone), True
+        nanoseconds = _from_local_time(column, nanoseconds, options.timezone)
+        zoned = True
+    return CalendarClock(column, label, stamps, None, description, options.timezone, nanoseconds, zoned)
 
-    if options.origin is None or (isinstance(options.origin, str) and options.origin == "first"):
-        origin: Any = pd.Timestamp(int(nanoseconds[0]), tz="UTC" if zoned else None)
-    else:
-        origin = _as_timestamp(options.origin, column, options.timezone)
-        if (origin.tz is not None) != zoned:
-            raise column.error(
-                0,
-                f"only one of the dates and the origin {options.origin} has a time zone "
-                "(Unix time is in UTC). Give the other's with the `timezone` option.",
-            )
-    return Times((nanoseconds - origin.value) / 1e9, origin, column.header.label, stamps)
+
+def _nanoseconds_of_day(offset: Clock) -> np.ndarray:
+    seconds, _ = offset.since(0)
+    if (row := first((seconds < 0) | (seconds > LONGEST_DAY))) is not None:
+        raise offset.column.error(
+            row,
+            f"{quoted(offset.column.cells[row])} is not a time within a day. Give its unit with the `time_unit` "
+            "option, a `date_format` for both columns such as '%d%m%y %H%M%S', or this column alone as `time`.",
+        )
+    return np.rint(seconds * 1e9).astype(np.int64)
 
 
 def unix_seconds(origin: Origin, column: Column, timezone: str | None) -> Decimal:
@@ -88,7 +124,9 @@ def _as_text(column: Column) -> list[str]:
     cells = column.cells
     if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
         return np.datetime_as_string(cells, unit="D").tolist()
-    return [str(cell).strip() for cell in cells]
+    if isinstance(cells, np.ndarray) and cells.dtype.kind == "f" and not (cells % 1).any():
+        return [f"{cell:.0f}" for cell in cells]
+    return [" ".join(text.split()) for text in column.texts()]
 
 
 def _iso_text(nanoseconds: np.ndarray, zoned: bool) -> np.ndarray:

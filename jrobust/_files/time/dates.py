@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .columns import Column, first, is_missing
-from .errors import quoted
+from ..columns import Column, first, is_missing
+from ..errors import quoted
+from .clock import is_time_of_day
 
 NOT_A_TIME = np.iinfo(np.int64).min
 
@@ -25,13 +26,7 @@ _UNAMBIGUOUS = (
 )
 _FULL_CLOCKS = ("%H:%M:%S.%f", "%H:%M:%S", "%I:%M:%S.%f %p", "%I:%M:%S %p")
 _CLOCKS = (*_FULL_CLOCKS, "%H:%M", "%I:%M %p", "")
-_CLOCK = re.compile(r"\d{1,2}:\d\d\S*(?: [AaPp][Mm])?")
 _ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$|T\d{6}(?:\.\d+)?(?:Z|[+-]\d{4})$")
-
-
-def is_clock(cell: str) -> bool:
-    """Whether a cell is a time of day with no date."""
-    return _CLOCK.fullmatch(cell.strip()) is not None
 
 
 def parse_dates(
@@ -81,7 +76,7 @@ def _find_formats(column: Column, texts: list[str], dayfirst: bool | None, zoned
     """The formats of one way to write the day: programs drop a fraction or a clock that is zero."""
     if re.match(r"\d{4}-\d\d-\d\d|\d{8}T", texts[0]) and _parse(texts[:1], ["ISO8601"])[0] != NOT_A_TIME:
         return ["ISO8601"]
-    if is_clock(texts[0]):
+    if is_time_of_day(texts[0]):
         # 12:30 alone could be minutes and seconds.
         families = [[clock + "%z" * zoned for clock in _FULL_CLOCKS]]
     else:

@@ -1,0 +1,1 @@
+"""From the time columns of a log to the seconds that the model sees."""
