@@ -156,7 +156,9 @@ def test_an_invalid_call_gives_its_code_and_changes_nothing(precision, tmp_path)
 
 def test_float_is_near_double_and_neither_depends_on_jaxs_precision(tmp_path):
     arguments = {"record": Samples(TS, np.cos(TS)[:, None], TS[:, None]), "x0": [0, 1], "P0": 1}
-    export_c(driven(), tmp_path / "float", precision="float", **arguments)
+    knots = jnp.asarray(KNOTS)
+    spring = driven(lambda t, x, u, p: jnp.array([x[1], u[0] - jnp.interp(x[0], knots, knots)]))
+    export_c(spring, tmp_path / "float", precision="float", **arguments)
     assert "double" not in (tmp_path / "float/estimator.c").read_text()
     assert replayed(tmp_path / "float")[0] == 0
     strict = run(tmp_path / "float/replay/replay", tmp_path / "float/replay/estimator_replay.txt", "1e-9")

@@ -4,7 +4,6 @@ import dataclasses
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
-import jax
 import numpy as np
 
 from .._engine.estimate import as_start, check_record
@@ -17,6 +16,7 @@ from .._storage.atomic import PathLike
 from .equations import Equations
 from .files import check_replaceable, write_all
 from .names import check_prefix
+from .narrowing import working_precision
 from .replay import replay_text
 from .sources import Settings, sources
 
@@ -80,7 +80,7 @@ def export_c(
         any_filter: Any = filter  # `Stream` refuses a smoother.
         return Stream(any_filter, continuous=continuous, gate=gate, throw=throw, **options)
 
-    with jax.enable_x64(precision == "double"):
+    with working_precision(is_double=precision == "double"):
         printed = stream(throw=False)
         integrator = _integrator(printed._integrator, fixed_steps, implicit)
         start = None if x0 is None and P0 is None and record is None else _whole_start(filter, x0, P0)
@@ -89,7 +89,7 @@ def export_c(
         settings = Settings(name, continuous, gate, integrator, start, tolerance)
         texts = sources(Equations(printed, integrator), settings)
     if record is not None and start is not None:
-        with jax.enable_x64(True):
+        with working_precision(is_double=True):
             texts["log"] = replay_text(stream(throw=True), record, *start)
     write_all({path: texts[kind] for kind, path in paths.items()}, overwrite)
     return list(paths.values())

@@ -11,7 +11,9 @@ import numpy as np
 from .._lanes.interpreter import read_program
 from .._lanes.node import Node, Region
 from .._lanes.schedule import REGIONS, Block, Schedule, Storage, make_schedule
+from .._model.arguments import float_type
 from .expressions import Expression, Expressions, c_type, literal
+from .narrowing import narrow_to_float
 from .work import Work, work_of
 
 _INDENT = "    "
@@ -50,6 +52,8 @@ class SourceFile:
         """
         graph = read_program(jaxpr, single_lane=True, is_portable=True)
         schedule = make_schedule(graph, [False] * len(arguments))
+        if float_type() == np.float32:
+            narrow_to_float(schedule)
         return Function(_Printer(self, schedule, arguments, results).body(), work_of(schedule))
 
     def table(self, numbers: np.ndarray) -> Variable:
