@@ -13,13 +13,13 @@ from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
 from .._model.abstract_plant import Time
 from .._model.arguments import Weight, with_array_leaves
-from .._study.distributions import AbstractBounded
+from .._study.distributions import AbstractBounded, AbstractDistribution, Uniform
 from .._study.disturbances import AbstractDisturbance, EnergyBudget, Held
 from .._study.draw import PARAMS_PREFIX, SIGNALS
 from .._study.grid import Grid, n_slots
 from .._study.one_draw import Score, score_draw
 from .._study.paths import AbstractPath, TablePath
-from .._study.randomness import randomness_from
+from .._study.randomness import Randomness, Shape, randomness_from
 from .._study.scenario import Scenario
 from .admissible import AbstractAdmissibleSet, BudgetedSignals, Constants, Schedules
 
@@ -69,9 +69,11 @@ class Adversary(eqx.Module):
             for name in list(fields)
             if name.startswith(PARAMS_PREFIX)
         }
+        made = self.scenario._as_made()
         if params:
-            fields["params"] = self.scenario.drawn_params | params
-        return self.scenario._as_made().replace(**fields)
+            others = fields.get("params", made.drawn_params)
+            fields["params"] = others | params if isinstance(others, dict) else _Extended(others, params)
+        return made.replace(**fields)
 
     def score(
         self, filter: Estimator, P0: Weight, draw: Array, coordinates: Coordinates, integrator: Integrator
@@ -81,6 +83,16 @@ class Adversary(eqx.Module):
             drawn = drawn._replace(paths={name: _hidden(path) for name, path in drawn.paths.items()})
         scenario = eqx.tree_at(lambda scenario: scenario.P0, self.scenario, P0)
         return score_draw(filter, scenario, drawn, self.grid, integrator)
+
+
+class _Extended(AbstractDistribution):
+    """A joint distribution of some parameters, with given values for others."""
+
+    joint: AbstractDistribution
+    given: dict[str, Array]
+
+    def sample(self, random: Randomness, name: str, shape: Shape) -> dict[str, Any]:
+        return (self.joint.sample(random, name, shape) or {}) | self.given
 
 
 class _HiddenTable(AbstractPath):
@@ -109,14 +121,14 @@ def admissible_sets(scenario: Scenario, vary_delta: bool = True) -> dict[str, Ab
         "x0_hat": (scenario.x0_hat, (scenario.n_estimated,)),
     }
     signals = {name: getattr(scenario, name) for name in SIGNALS}
-    if isinstance(params, dict):
-        for name, field in params.items():
-            if isinstance(field, AbstractDisturbance):
-                signals[PARAMS_PREFIX + name] = field
-            elif isinstance(field, AbstractBounded):
-                constants[PARAMS_PREFIX + name] = field, jnp.shape(plant.params[name])
-    else:
+    if isinstance(params, AbstractDistribution):
         constants["params"] = params, ()
+        params = _ranges_left_out(scenario)
+    for name, field in (params or {}).items():
+        if isinstance(field, AbstractDisturbance):
+            signals[PARAMS_PREFIX + name] = field
+        elif isinstance(field, AbstractBounded):
+            constants[PARAMS_PREFIX + name] = field, jnp.shape(plant.params[name])
     sets: dict[str, AbstractAdmissibleSet | None] = {
         name: Constants(field, name, shape)
         for name, (field, shape) in constants.items()
@@ -124,6 +136,16 @@ def admissible_sets(scenario: Scenario, vary_delta: bool = True) -> dict[str, Ab
     }
     sets |= {name: _set_of_signal(scenario, name, field, vary_delta) for name, field in signals.items()}
     return {name: each for name, each in sets.items() if each is not None}
+
+
+def _ranges_left_out(scenario: Scenario) -> dict[str, Uniform]:
+    """Of the plant's ranges, those to which the scenario's joint distribution gives no value."""
+    ranges = scenario._uniform_ranges()
+    if not ranges:
+        return {}
+    joint = scenario._as_made().params
+    covered = jax.eval_shape(lambda: joint.sample(randomness_from(jax.random.key(0)), "params", ())) or {}
+    return {name: each for name, each in ranges.items() if name not in covered}
 
 
 def _set_of_signal(

@@ -29,7 +29,9 @@ def audit(
 
     def attack(target: Target, name: str, count: int, seeds: Found | None) -> Found:
         population = Population(Moves(target.adversary), count, seeds.attack if seeds else None)
-        return search(population, target, _STEPS, lambda energy: report(f"{name} {energy:.4g}"))
+        found = search(population, target, _STEPS, lambda energy: report(f"{name} {energy:.4g}"))
+        # The search gives no energy to a run that it cannot finish. If that is its best, no run finished.
+        return found if found.energy else found._replace(energy=float(target.scores(found.attack).energy[0]))
 
     first = attack(before, "before", n_starts[0], None)
     second = first if after is before else attack(after, "after", n_starts[1], first)

@@ -9,6 +9,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._engine.filter import Estimator
 from .._engine.integrator import SolverOptions
 from .._model.arguments import as_count, as_positive
+from .._results import RESULTS
 from .._study.scenario import Scenario
 from .ascent import ROUND, Population
 from .attacks import Attacks, Target, joined, rows
@@ -37,11 +38,12 @@ class Margin:
 
     Attributes:
         factor: How many times as large the bounded fields are in `attack`. Below 1 the filter is not safe as
-            specified. It is 0 if the limit is passed at their centres, and infinite if not even at 1,000 times.
+            specified. It is 0 if the limit is passed at their centres, and infinite if not even at `reach`.
         limit: The error energy that counts as losing track.
         attack: The run that passes it, or None if `factor` is infinite.
         factors: A range of factors, for `plot.margin`.
         energies: The worst energy found at each.
+        reach: The greatest factor searched. It is 1,000, or that at which runs took too many steps to finish.
     """
 
     factor: float
@@ -49,11 +51,12 @@ class Margin:
     attack: WorstCase | None
     factors: Float[np.ndarray, " points"]
     energies: Float[np.ndarray, " points"]
+    reach: float = _GREATEST_FACTOR
 
     def __str__(self) -> str:
         if self.attack is None:
             return (
-                f"No attack got the error energy past {self.limit:.5g}, with up to {_GREATEST_FACTOR:,.0f} times "
+                f"No attack got the error energy past {self.limit:.5g}, with up to {self.reach:,.4g} times "
                 "the uncertainty. A stronger search may find one."
             )
         verdict = " The filter is NOT SAFE as specified." if self.factor < 1 else ""
@@ -104,7 +107,7 @@ def margin(
     if search.best is not None:
         scaled = search.moves.scaled(search.best, search.factor)
         attack = as_worst_case(filter, target, scaled, np.maximum.accumulate(search.history), options)
-    return Margin(search.factor, limit, attack, factors, energies)
+    return Margin(search.factor, limit, attack, factors, energies, search.reach)
 
 
 class MarginSearch:
@@ -116,6 +119,7 @@ class MarginSearch:
         self.population = Population(self.moves, n_starts)
         self.target = target.with_room_for(rows(self.population.attacks, np.s_[:_N_SCALED]))
         self.factor = np.inf
+        self.reach = _GREATEST_FACTOR
         self.best: Attacks | None = None
         self.history: list[np.ndarray] = []
 
@@ -133,18 +137,20 @@ class MarginSearch:
             if self.factor == 0:
                 return
             if self.factor < before or step % ROUND == 0:
-                working = min(self.factor * (1 - gap), _GREATEST_FACTOR)
+                working = min(self.factor, self.reach) * (1 - gap)
                 self.population.forget()
 
     def _passes(self, attacks: Attacks, factor: np.ndarray | float) -> np.ndarray:
-        return self.target.energies(self.moves.scaled(attacks, factor)) > self.limit
+        """Also true of a run that is given up. An enlarged plant can be too slow to run between the factor at
+        which the limit is passed and that at which it fails outright, and the search must get below both."""
+        return self.target.scores(self.moves.scaled(attacks, factor)).energy > self.limit
 
     def _try_the_best(self, factor: float) -> None:
         """Those that stay below the limit where they climb may still pass it below the least factor so far."""
         attacks = joined(
             self.population.strongest(_N_SCALED // 2), self.population.most_promising(_N_SCALED // 2)
         )
-        while factor < (end := min(self.factor, _GREATEST_FACTOR)):
+        while factor < (end := min(self.factor, self.reach)):
             factor = min(_WIDENING * factor, end)
             self._shrink(attacks, factor)
 
@@ -153,7 +159,7 @@ class MarginSearch:
         attacks = rows(attacks, self._passes(attacks, factor))
         if not len(attacks.draw):
             return
-        if (at_centre := self._passes(attacks, 0.0)).any():
+        if (at_centre := self.target.energies(self.moves.scaled(attacks, 0.0)) > self.limit).any():
             self.factor = 0.0
             self.best = rows(attacks, [np.argmax(at_centre)])
             return
@@ -163,6 +169,9 @@ class MarginSearch:
             high = np.where(is_over, low, high)
             low = np.where(is_over, low / _WIDENING**2, low)
         high = bisect(lambda factors: self._passes(attacks, factors), low, high, _PRECISION)[1]
+        is_given_up = self.target.scores(self.moves.scaled(attacks, high)).ended_by(RESULTS.max_steps_reached)
+        self.reach = float(high[is_given_up].min(initial=self.reach))
+        high = np.where(is_given_up, np.inf, high)
         if high.min() < self.factor:
             self.factor = float(high.min())
             self.best = rows(attacks, [np.argmin(high)])
