@@ -73,6 +73,21 @@ def test_ranges_are_searched_and_a_held_parameter_switches():
     np.testing.assert_allclose(twice.attack.scenario.params["push"], 0.1 + 0.2 * twice.factor)
 
 
+def test_ranges_that_a_joint_distribution_leaves_out_are_searched():
+    # x = (a + b) t, so the energy is (a + b)² / 3.
+    plant = jrobust.Plant(
+        lambda t, x, u, p: p["a"] + p["b"] + 0 * x,
+        lambda t, x, u, p: 0 * x,
+        1,
+        params={"a": 0.0, "b": 0.0},
+        ranges={"a": (-9, 9), "b": (-1, 2)},
+    )
+    joint = jrobust.Drawn(lambda key: {"a": 1 + 1e-9 * jax.random.normal(key)})
+    scenario = Scenario(plant, t1=1, dt=1, x0=None, x0_hat=None, P0=0, params=joint)
+    found = jrobust.worst_case(blind(plant), scenario, key=KEY, n_starts=8, steps=4)
+    assert found.searched == ("params.b",) and found.lower_bound == pytest.approx(3)
+
+
 def test_the_margin_of_a_linear_plant_matches_the_closed_form():
     # x = x0 + ∫w, and an energy budget scales with the factor's square.
     plant = linear_plant([[0]], [[0]])
@@ -93,6 +108,20 @@ def test_the_margin_of_a_linear_plant_matches_the_closed_form():
     assert never.factor == np.inf and never.attack is None and "No attack" in str(never)
     with pytest.raises(ValueError, match="limit"):
         jrobust.margin(blind(plant), scenario, limit=0, **effort)
+
+
+def test_the_margin_is_found_below_factors_at_which_runs_cannot_be_finished():
+    # x1 = exp(pole t) sets how fast x2 turns, so runs are given up soon after the energy of x1 passes the limit.
+    f = lambda t, x, u, p: jnp.array([p["pole"] * x[0], jnp.cos(x[2]), x[0] ** 4])
+    plant = jrobust.Plant(
+        f, lambda t, x, u, p: 0 * x[:1], 3, params={"pole": -1.0}, ranges={"pole": (-2, 0)}, L=[[1, 0, 0]]
+    )
+    scenario = Scenario(plant, t1=30, dt=1, x0=[1, 0, 0], x0_hat=None, P0=0)
+    effort = {"key": KEY, "n_starts": 8, "steps": 8}
+    found = jrobust.margin(blind(plant), scenario, limit=np.expm1(60 * 0.02) / (2 * 0.02), **effort)
+    assert found.factor == pytest.approx(1.02, 2e-3)
+    beyond = jrobust.margin(blind(plant), scenario, limit=1e9, **effort)
+    assert beyond.attack is None and 1.02 < beyond.reach < 1.25 and f"{beyond.reach:.4g} times" in str(beyond)
 
 
 def test_a_polytope_is_scaled_about_its_mean():
@@ -203,3 +232,31 @@ def test_N_scale_scales_a_matrix_and_a_function_alike():
     np.testing.assert_allclose(
         [(each.M[0, 0], each.b[0], each.W[0, 0]) for each in terms], [(0.5, 0.25, 2)] * 2
     )
+
+
+def test_an_assumed_delta_moves_the_model_and_its_sdc_form_as_it_moves_the_true_plant():
+    plant = jrobust.problems.second_order().plant
+    N = lambda t, x, u, p: jnp.sin(x)
+    plant = plant.replace(uncertainty=jrobust.NormBounded(N, [[1.0], [2.0]], [[0.5]]))
+    knobs = Knobs(jrobust.RobustSDREFilter(plant, 1, 1, 5, 5), 1.0, ("delta", "N_scale"))
+    theta = jnp.array([30.0, -10, 20, 5, -1])
+    delta = knobs.values(theta)["delta"]
+    assert 0.9 < np.linalg.norm(delta, 2) < 1
+    # `replace` checks the SDC form against the new f and h.
+    model = knobs.member(theta)[0].plant.replace()
+    point = 0.0, jnp.array([0.3, -0.7]), jnp.zeros(0)
+    dx, y = plant.equations(*point, jnp.zeros(1), jnp.zeros(1), delta)
+    np.testing.assert_allclose(model.f_at(*point), dx)
+    np.testing.assert_allclose(model.h_at(*point), y)
+
+
+def test_the_assumed_delta_goes_to_the_middle_of_the_true_ones_and_is_saved(tmp_path):
+    # x' = Δ, from 0.2 to 0.8. A model's is best at 0.5, where the error is 0.3 t and its energy 0.03.
+    uncertainty = jrobust.NormBounded(lambda t, x, u, p: jnp.ones(1), [[1.0]])
+    plant = jrobust.Plant(lambda t, x, u, p: 0 * x, lambda t, x, u, p: 0 * x, 1, uncertainty=uncertainty)
+    scenario = Scenario(plant, t1=1, dt=1, x0=None, x0_hat=None, P0=0, delta=Uniform(0.2, 0.8))
+    tuned = jrobust.tune(blind(plant), scenario, over="delta", attack=True, steps=40, **QUICK)
+    assert tuned.attack.after == pytest.approx(0.03, rel=0.05)
+    tuned.save(tmp_path / "tuned.npz")
+    loaded = jrobust.load_tuned(tmp_path / "tuned.npz", blind(plant)).filter
+    assert loaded.plant.f_at(0.0, jnp.zeros(1), jnp.zeros(0)) == pytest.approx(0.5, abs=0.01)

@@ -13,6 +13,8 @@ import jrobust
 
 JUDGE = {"n_starts": 256, "steps": 50, "rtol": 1e-5}
 N_DRAWS = 4096
+_FIRST_SEED = 5
+"""The tuning's constants were chosen on the keys 0 to 4, so those do not judge it."""
 _JUDGING_SEED = 1000
 HEADER = [
     "Filter",
@@ -77,5 +79,5 @@ def compare(contenders: dict[str, Contender], scenario: jrobust.Scenario, only: 
         raise SystemExit(f"There is no {sorted(unknown)}. The filters are {list(contenders)}.")
     print_header(HEADER)
     for name in only or contenders:
-        for seed in range(contenders[name].keys):
+        for seed in range(_FIRST_SEED, _FIRST_SEED + contenders[name].keys):
             print_row(tuned_row(name, contenders[name], scenario, seed))

@@ -52,9 +52,11 @@ class Population:
         peak_energy: The energy there.
     """
 
-    def __init__(self, moves: Moves, size: int, seeds: Attacks | None = None) -> None:
+    def __init__(
+        self, moves: Moves, size: int, seeds: Attacks | None = None, share_climbing: float = _SHARE_CLIMBING
+    ) -> None:
         self.moves = moves
-        self.n_climbers = min(size, max(_FEWEST_CLIMBERS, round(_SHARE_CLIMBING * size)))
+        self.n_climbers = min(size, max(_FEWEST_CLIMBERS, round(share_climbing * size)))
         self.is_climber = np.arange(size) < self.n_climbers
         self.attacks = moves.fresh(self.n_climbers, _PULSES_AMONG_CLIMBERS)
         if size > self.n_climbers:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .attacks import Attacks, Target, joined, rows
 from .edges import sized
-from .knobs import Knobs, Theta
+from .knobs import N_SCALE, Knobs, Theta
 from .minimax import SHARPNESS, Minimax
 from .moves import Moves
 from .optimiser import Stepper
@@ -26,19 +26,28 @@ _N_STRONG_PROBES = 2
 _N_RANDOM_PROBES = 6
 _SCOUTING_ASCENT = 4
 _MOST_RETREATS = 6
+_STEPS_BETWEEN_LOOKS = 10
 _SHARE_BEFORE_SPARE = 0.25
-"""Of the steps. If the cliff is still within the scenario after these, the spare knobs move too."""
-_GREATEST_SPARE = np.log(0.5)
-"""They are factors on terms that brought the cliff in, and then stay at a half or less. Left free, they stop just
+"""Of the steps. If a cliff still limits the descent after these, the spare knobs move too."""
+_GREATEST_N_SCALE = np.log(0.5)
+"""The terms in `N` bring the cliff in, so once their factor moves it stays at a half or less. Left free, it stops just
 short of the cliff that the adversary has found, where others lie that it has not."""
 _SHARE_BEFORE_PLATEAU = 0.6
 """If it has not left the scenario by then, it is accepted."""
+_STEPS_TO_SETTLE = 20
+_SETTLED = 2e-3
+"""The descent may stop once the worst energy has varied by less than this share over those steps."""
 _LEAST_CLEARANCE = 1.04
 _CONFIRMING = 40
 """The steps of a new attack of that size, which the result must withstand."""
 _REPAIRING = 20
 """The further steps if it does not."""
 _MOST_REPAIRS = 3
+
+
+def _has_settled(worsts: list[float]) -> bool:
+    recent = worsts[-_STEPS_TO_SETTLE:]
+    return len(recent) == _STEPS_TO_SETTLE and max(recent) < (1 + _SETTLED) * min(recent)
 
 
 class AttackDescent:
@@ -93,18 +102,26 @@ class AttackDescent:
         return thetas[np.argmin(energies.reshape(len(thetas), -1).max(1))]
 
     def descend(
-        self, optimiser: optax.GradientTransformation, steps: int, on_step: Callable[[Theta, float], None]
+        self,
+        optimiser: optax.GradientTransformation,
+        steps: int,
+        may_stop_early: bool,
+        on_step: Callable[[Theta, float], None],
     ) -> int:
         """Return the chosen step."""
         theta = self.game.target.theta
         stepper = Stepper(optimiser, theta, self._energies_in_jax, SHARPNESS)
         has_cleared = False
+        worsts = []
         for step in range(steps):
             theta = self._step(stepper, theta, on_step)
+            worsts.append(self.game.worst)
+            if may_stop_early and not self.game.sees_cliff and _has_settled(worsts):
+                break
             is_clear = self.game.edges.nearest >= 1
             if step >= _SHARE_BEFORE_SPARE * steps:
                 has_cleared |= is_clear
-                self._is_held = self._is_held & is_clear
+                self._is_held = self._is_held & (not self.game.sees_cliff)
             if step >= _SHARE_BEFORE_PLATEAU * steps and not has_cleared:
                 self.game.accept_plateau()
         clearances = {}
@@ -118,8 +135,10 @@ class AttackDescent:
         return len(self.visited) - 1
 
     def _step(self, stepper: Stepper, theta: Theta, on_step: Callable[[Theta, float], None]) -> Theta:
-        is_released = self.knobs.is_spare & ~self._is_held
-        theta = self._retreat(np.where(is_released, np.minimum(theta, _GREATEST_SPARE), theta))
+        is_released = self.knobs.is_spare & self.knobs.owned_by(N_SCALE) & ~self._is_held
+        theta = self._retreat(np.where(is_released, np.minimum(theta, _GREATEST_N_SCALE), theta))
+        if len(self.visited) % _STEPS_BETWEEN_LOOKS == _STEPS_BETWEEN_LOOKS - 1:
+            self.game.look_elsewhere()
         self.game.face(theta)
         self.visited.append(theta)
         on_step(theta, self.game.worst)

@@ -18,6 +18,7 @@ from .._filters.robust_terms import AbstractRobustFilter
 from .._model.arguments import Weight, as_array
 from .._model.matrices import evaluate
 from .._results import is_traced
+from .assumed_delta import DELTA, assuming_delta, can_assume_delta
 
 Choice = str | Callable[[Any], Any]
 Theta = Float[np.ndarray, " parameters"]
@@ -68,6 +69,8 @@ class _Knob(eqx.Module):
         theta = theta.reshape(self.origin.shape)
         if self.kind == "positive":
             return self.origin * jnp.exp(theta)
+        if self.kind == "ball":
+            return theta / jnp.sqrt(1 + jnp.sum(theta**2))
         largest = jnp.abs(self.origin).max()
         return self.origin + 0.3 * jnp.where(largest > 0, largest, 1) * theta
 
@@ -105,6 +108,9 @@ class Knobs(AbstractFamily):
     @property
     def is_spare(self) -> Bool[np.ndarray, " parameters"]:
         return np.hstack([np.full(knob.size, knob.name in self.spare) for knob in self.knobs])
+
+    def owned_by(self, name: str) -> Bool[np.ndarray, " parameters"]:
+        return np.hstack([np.full(knob.size, knob.name == name) for knob in self.knobs])
 
     def starting_theta(self) -> Theta:
         """Zero, except that it restores an infinite γ or `clip`, which descent starts from a finite stand-in."""
@@ -153,6 +159,16 @@ def every_knob(filter: Estimator) -> list[str]:
 def has_N(filter: Estimator) -> bool:
     """Whether the filter has terms in `N`: they make `P` grow, and push the estimate."""
     return isinstance(filter, AbstractRobustFilter) and filter.plant.uncertainty is not None
+
+
+def _takes_delta(filter: Estimator) -> bool:
+    """A user's filter may have a leaf of that name."""
+    return can_assume_delta(filter) and not hasattr(filter, DELTA)
+
+
+def spare_knobs(filter: Estimator) -> list[str]:
+    """Those that change what a robust filter takes the plant to be."""
+    return [N_SCALE] + [DELTA] * _takes_delta(filter) if has_N(filter) else []
 
 
 class _ScaledFunction(eqx.Module):
@@ -212,6 +228,10 @@ def with_values(P0: Any, filter: Estimator, values: dict[str, Any]) -> tuple[Any
         others = {name: value for name, value in values.items() if name != N_SCALE}
         P0, filter = with_values(P0, filter, others)
         return P0, _with_scaled_N(filter, values[N_SCALE])
+    if DELTA in values and _takes_delta(filter):
+        others = {name: value for name, value in values.items() if name != DELTA}
+        P0, filter = with_values(P0, filter, others)
+        return P0, assuming_delta(filter, values[DELTA])
     leaves = _leaves(P0, filter)
     for name, value in values.items():
         path = _ALIASES.get(name, name)
@@ -227,6 +247,9 @@ def _make_knob(filter: Estimator, P0: Weight, choice: Choice) -> _Knob:
     name = _name_of(filter, choice)
     if isinstance(name, str) and name == N_SCALE and has_N(filter):
         return _Knob(N_SCALE, "positive", as_array(1.0, name), as_array(1.0, name))
+    if isinstance(name, str) and name == DELTA and _takes_delta(filter):
+        centre = as_array(np.zeros(filter.plant.delta_shape), name)
+        return _Knob(DELTA, "ball", centre, centre)
     path = _ALIASES.get(name, name) if isinstance(name, str) else None
     if path is not None and isinstance(leaves.get(path), int):
         raise ValueError(

@@ -22,7 +22,7 @@ from .knobs import Theta
 from .moves import Moves
 from .risk import power_mean
 
-CLEARANCE = 1.1
+CLEARANCE = 1.07
 """The size of attack that should still leave the filter on track."""
 SHARPNESS = 100
 """The power of the climbers' mean. It is high, so that a crowd on one peak does not outweigh one on a higher."""
@@ -45,6 +45,9 @@ _MOST_SUSPECTS = 4
 """The attacks past the cliff that one step of ascent hands on to be followed."""
 _N_RETURNED = 2
 """The followed attacks that rejoin the population in each round, to be varied there."""
+_N_NEWCOMERS = 32
+_STEPS_OF_NEWCOMERS = 2 * ROUND
+_N_ADMITTED = 2
 _FAILURE = float(np.finfo(np.float32).max)
 
 
@@ -108,9 +111,25 @@ class Minimax:
             self._examine(*rows((population.tried, sizes), np.flatnonzero(is_over)[:_MOST_SUSPECTS]))
             self.edges.follow(self.target, self._level)
             population.renew(is_over & ~population.is_climber)
+            # Beside energy budgets the explorers are pulses, which look for cliffs and not for peaks.
+            if not self.moves.budgeted:
+                self._promote(np.where(is_over, 0, energies) / sizes**2)
         own = population.slopes.energy[population.is_climber]
         if (own <= self._level).any():
             self.worst = float(own[own <= self._level].max())
+
+    def _promote(self, energies: Each) -> None:
+        """An explorer on a higher peak climbs at once. Left to rise unseen, that peak would be taken for a cliff."""
+        population = self.population
+        if not population.is_climber[best := np.argmax(energies)]:
+            population.adopt(rows(population.tried, [best]))
+
+    def look_elsewhere(self) -> None:
+        """Climb from new starts too. The climbers gather on one peak, and miss another that rises meanwhile."""
+        newcomers = Population(self.moves, _N_NEWCOMERS, share_climbing=1)
+        for _ in range(_STEPS_OF_NEWCOMERS):
+            newcomers.step(self.target, lambda each: sized(self.moves, each, min(self.size, 1)), self._level)
+        self.population.adopt(newcomers.strongest(_N_ADMITTED))
 
     def withstands(self, size: float, steps: int, report: Callable[[], None]) -> bool:
         """Whether a new population fails to throw the filter off. If it succeeds, its attack is followed."""

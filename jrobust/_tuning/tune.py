@@ -13,7 +13,7 @@ from .._model.arguments import as_count, with_array_leaves
 from .._study.randomness import as_key
 from .._study.scenario import Scenario
 from .holdout import split
-from .knobs import N_SCALE, Choice, Knobs, every_knob, has_N
+from .knobs import Choice, Knobs, every_knob, spare_knobs
 from .optimiser import check_optimiser, default_optimiser
 from .recorded import Recording
 from .risk import Risk
@@ -22,7 +22,7 @@ from .tuned import Tuned
 from .tuning_run import TuningRun
 
 _STEPS_ON_DRAWS = 50
-_STEPS_UNDER_ATTACK = 120
+_STEPS_UNDER_ATTACK = 200
 
 
 def tune(
@@ -51,17 +51,19 @@ def tune(
         filter: Any filter or smoother.
         scenario: A `Scenario`, or measured data as a `Recording` or a list of them.
         over: What to tune: `"gamma"`, `"epsilon"`, `"mu"`, `"Q"`, `"R"`, `"clip"`, `"P0"`, `"blend"`, `"N_scale"`
-            (a factor on the `N` that a robust filter allows for), or any other leaf by its path, as
+            (a factor on the `N` that a robust filter allows for), `"delta"` (the Δ of the plant's `uncertainty` that
+            a nonlinear filter's model assumes, in place of zero), or any other leaf by its path, as
             `"plant.params.mass"`, or by a function, as `lambda f: f.plant.G`. A weight keeps its form, so a scalar
             `Q` stays a scalar. By default γ and ε or μ, or `Q` if the filter has none. With `attack`, all of these
-            and `R` and `clip`, and `"N_scale"` too if the filter cannot keep track without it.
+            and `R` and `clip`, and for a robust filter `"N_scale"` and `"delta"` too if a cliff is in the way.
         key: A JAX random key.
         risk: What to lower on random draws. `"max"` is a smooth maximum over the 64 hardest draws seen so far.
             `"cvar"` is the mean of the worst 5% of fresh draws, and `"mean"` that of them all.
         optimiser: An Optax optimiser; by default Adam with a decaying step. It sees the logarithms of positive
             parameters, and that of the risk over 10⁻⁹ of its first value. Those that need more than a gradient,
             a value and `value_fn` are refused: Sophia, opaque SAM, and those that take each example's gradient.
-        steps: The number of steps: 50, or 120 with `attack`, which adds some if the result is too near a cliff.
+        steps: The number of steps: 50, or with `attack` up to 200, until the worst energy settles. `attack` adds
+            some if the result is too near a cliff.
         n_draws: The draws at each step.
         n_validation: The further draws on which the result is judged.
         validation: One or more recordings to judge on. By default the last 30% of each given one is held back.
@@ -77,6 +79,7 @@ def tune(
     check_estimator(filter)
     if risk not in get_args(Risk):
         raise ValueError(f"`risk` must be one of {get_args(Risk)}, but it is {risk!r}.")
+    may_stop_early = steps is None
     if steps is None:
         steps = _STEPS_UNDER_ATTACK if attack else _STEPS_ON_DRAWS
     steps = as_count(steps, "steps")
@@ -86,7 +89,7 @@ def tune(
     data = split(filter, scenario, validation, attack)
     filter, P0 = with_array_leaves((filter, data.first.P0))
     if attack and over is None:
-        knobs = Knobs(filter, P0, every_knob(filter) or None, spare=[N_SCALE] * has_N(filter))
+        knobs = Knobs(filter, P0, every_knob(filter) or None, spare=spare_knobs(filter))
     else:
         knobs = Knobs(filter, P0, over)
     optimiser = optimiser or default_optimiser(steps, attack)
@@ -95,7 +98,7 @@ def tune(
     with stages(progress, "Compiling, then scouting", steps) as bar:
         run = TuningRun(filter, knobs, data, key, risk, n_draws, options, bar)
         if attack:
-            run.train_against_adversary(optimiser, steps)
+            run.train_against_adversary(optimiser, steps, may_stop_early)
         else:
             run.train_on_draws(optimiser, steps)
         if check_attack:

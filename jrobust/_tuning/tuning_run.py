@@ -22,7 +22,7 @@ from .batches import Evaluator, Scores
 from .descent import SCOUTING_DRAWS, Standing, Trainer
 from .feasibility import InfeasibleError, Search
 from .holdout import Split, objective_of
-from .knobs import N_SCALE, Knobs, Theta, every_knob, has_N, with_values
+from .knobs import Knobs, Theta, every_knob, spare_knobs, with_values
 from .objective import AbstractObjective
 from .risk import Risk
 from .stages import Stages
@@ -100,7 +100,9 @@ class TuningRun:
         self.cases = np.union1d(self.trainer.next_cases(), self.cases)
         self.theta, self.chosen_step = self.trainer.choose(start, self.visited, self.cases)
 
-    def train_against_adversary(self, optimiser: optax.GradientTransformation, steps: int) -> None:
+    def train_against_adversary(
+        self, optimiser: optax.GradientTransformation, steps: int, may_stop_early: bool
+    ) -> None:
         assert isinstance(self.data.seen, Scenario)
         adversary = Adversary(self.data.seen, self.training_key)
         scores = self.trainer.evaluator.search(self.theta, self.cases[:SCOUTING_DRAWS])
@@ -110,7 +112,7 @@ class TuningRun:
         descent.scout()
         self.bar.begin("Tuning")
         note = lambda theta, loss: self._note(theta, loss, descent.standing)
-        self.chosen_step = descent.descend(optimiser, steps, note)
+        self.chosen_step = descent.descend(optimiser, steps, may_stop_early, note)
         self.theta = self.visited[self.chosen_step]
 
     def face_fresh_attack(self, was_trained_against_one: bool) -> None:
@@ -172,7 +174,7 @@ class TuningRun:
             )
 
     def _remedy(self, target: Target, found: Found) -> str:
-        usual = every_knob(self.filter) + [N_SCALE] * has_N(self.filter)
+        usual = every_knob(self.filter) + spare_knobs(self.filter)
         others = [name for name in usual if name not in self.knobs.names]
         if not others:
             return "Try more `steps` or another filter. `margin` says how much of the uncertainty this one can bear."

@@ -34,8 +34,8 @@ def fm() -> Problem:
     Δ is constant and uniform. `w` and `v` are uniform, held for 1 s and 0.1 s, and each spends half of the
     paper's budget `∫ 50 w² + 100 v² = 10`.
 
-    `"survivor"` was tuned with `attack=True`. `"robust"` and `"kalman_tuned"` do well on random draws, but lose
-    track under attack.
+    `"survivor"` is `"robust"` tuned with `attack=True`, which also moved its model's pole. `"robust"` and
+    `"kalman_tuned"` do well on random draws, but lose track under attack.
     """
     plant = Plant(
         _f,
@@ -57,15 +57,19 @@ def fm() -> Problem:
         v=EnergyBudget(Held(Uniform(-1, 1), 0.1), 5, weight=100),
         delta=Uniform(-1, 1),
     )
-    # The same uncertainty as a range. The filter then has no terms in N, which make P grow while the carrier is flat.
-    ranged = plant.replace(
-        f=_f_with_pole, params={"pole": -1.0}, ranges={"pole": (-1.9, -0.1)}, uncertainty=None
+    # Tuning moved the model to Δ = 0.757, near the slow pole that does the harm, and scaled N by 0.186.
+    cautious = plant.replace(
+        f=_f_with_pole,
+        params={"pole": -1 + 0.9 * 0.757},
+        uncertainty=NormBounded(N=[[0.186, 0.0]], E1=[[0.9], [0.0]]),
     )
     filters = {
         "robust": ExtendedRobustFilter(plant, Q=0.02, R=0.01, gamma=1.06, epsilon=1.0),
         "hinf": ExtendedHInfFilter(plant, Q=0.02, R=0.01, gamma=1.0),
         "kalman": ExtendedKalmanFilter(plant, Q=0.02, R=0.01),
         "kalman_tuned": ExtendedKalmanFilter(plant, Q=1.6, R=0.01),
-        "survivor": ExtendedRobustFilter(ranged, Q=0.14, R=0.00291, gamma=3.84, epsilon=0.678, clip=0.171),
+        "survivor": ExtendedRobustFilter(
+            cautious, Q=0.000411, R=0.0323, gamma=19.7, epsilon=0.288, clip=0.773
+        ),
     }
     return Problem(plant, scenario, filters)

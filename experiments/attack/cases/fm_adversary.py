@@ -3,6 +3,7 @@
 The argument is the number of keys, and by default 20.
 """
 
+import time
 from typing import Any
 
 import jax
@@ -25,6 +26,12 @@ def step_that_breaks(filter: Any, scenario: jrobust.Scenario, seed: int) -> int 
     return None
 
 
+def seconds_of_default_search(filter: Any, scenario: jrobust.Scenario) -> float:
+    began = time.process_time()
+    jrobust.worst_case(filter, scenario, key=jax.random.key(101))
+    return round(time.process_time() - began, 1)
+
+
 def main(arguments: list[str]) -> None:
     n_keys = int(arguments[0]) if arguments else 20
     problem = jrobust.problems.fm()
@@ -35,11 +42,12 @@ def main(arguments: list[str]) -> None:
             plant, 0.015, 0.12, 35, 0.97
         ),
     }
-    print_header(["Filter", "Thrown off", "Median step that does it", "Last"])
+    print_header(["Filter", "Thrown off", "Median step that does it", "Last", "One search, CPU s"])
     for name, filter in filters.items():
         steps = [step_that_breaks(filter, problem.scenario, seed) for seed in range(n_keys)]
         broken = [step for step in steps if step is not None]
-        print_row([name, f"{len(broken)} of {n_keys}", float(np.median(broken)), max(broken, default="")])
+        cells = f"{len(broken)} of {n_keys}", float(np.median(broken)), max(broken, default="")
+        print_row([name, *cells, seconds_of_default_search(filter, problem.scenario)])
 
     # This one looks safe to a weak attack.
     clipped = jrobust.ExtendedRobustFilter(plant, 0.02, 0.124, 30, 1.7, clip=0.178)
