@@ -1,5 +1,6 @@
 """The training loop against an adversary: scout, descend, and stay until the adversary confirms the result."""
 
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -37,6 +38,8 @@ _SHARE_BEFORE_PLATEAU = 0.6
 _STEPS_TO_SETTLE = 20
 _SETTLED = 2e-3
 """The descent may stop once the worst energy has varied by less than this share over those steps."""
+_SHARE_AVERAGED = 0.2
+"""Of the steps. Where two peaks are level the descent zigzags, so it ends on the mean of these last ones."""
 _LEAST_CLEARANCE = 1.04
 _CONFIRMING = 40
 """The steps of a new attack of that size, which the result must withstand."""
@@ -48,6 +51,10 @@ _MOST_REPAIRS = 3
 def _has_settled(worsts: list[float]) -> bool:
     recent = worsts[-_STEPS_TO_SETTLE:]
     return len(recent) == _STEPS_TO_SETTLE and max(recent) < (1 + _SETTLED) * min(recent)
+
+
+def _zigzags(worsts: list[float]) -> bool:
+    return sum(later > earlier for earlier, later in itertools.pairwise(worsts)) > 1
 
 
 class AttackDescent:
@@ -113,8 +120,13 @@ class AttackDescent:
         stepper = Stepper(optimiser, theta, self._energies_in_jax, SHARPNESS)
         has_cleared = False
         worsts = []
+        has_seen_cliff = False
+        n_averaged = int(_SHARE_AVERAGED * steps)
         for step in range(steps):
+            if step == steps - 1 and not has_seen_cliff and _zigzags(worsts[step - n_averaged :]):
+                theta = np.mean(self.visited[-n_averaged:], axis=0)
             theta = self._step(stepper, theta, on_step)
+            has_seen_cliff |= self.game.sees_cliff
             worsts.append(self.game.worst)
             if may_stop_early and not self.game.sees_cliff and _has_settled(worsts):
                 break
