@@ -166,6 +166,8 @@ def _start(arguments: argparse.Namespace, model: Model, tuned_P0: Any = None) ->
 
 
 def _as_z(plant: AbstractPlant, ts: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """`L x`, which is unknown only where it involves a state that is."""
+    """`L x`, which is unknown only where it involves a state that is. With quaternions a recording takes x."""
+    if plant.space is not None:
+        return truth
     L = np.asarray(jax.vmap(plant.L_at)(jax.device_put(ts)))
     return np.where(L != 0, L * truth[:, None, :], 0).sum(-1)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from .._results import RESULTS
 from .integrator import Integrator
-from .state import Joint, Progress, is_finite
+from .state import Joint, Progress
 from .symmetric import diagonal
 from .system import AbstractSystem
 from .trees import where
@@ -31,7 +31,7 @@ def cross(system: AbstractSystem, progress: Progress, integrator: Integrator, re
         dt0 = jnp.where(runs, longest if dt0 is None else jnp.minimum(dt0, longest), 1)
 
     def is_unsound(t: Any, y: Joint, args: AbstractSystem, **_: Any) -> Bool[Array, ""]:
-        sound = is_finite(y)
+        sound = y.is_finite
         variances = [diagonal(belief.P) for belief in y.beliefs]
         for each in variances:
             sound &= (each >= -_ROUNDING_OF_VARIANCES * each.sum()).all()

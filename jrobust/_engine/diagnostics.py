@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from .._model.abstract_plant import wrap
+from .._model.abstract_plant import AbstractPlant, wrap
 from .._model.arguments import as_shaped
 from .._results import raise_on_failure
 from .filter import Estimator, check_estimator
@@ -49,7 +49,8 @@ class Diagnostics:
     Attributes:
         nis: The normalised innovations squared, without rejected samples. None for a `Signal`.
         log_likelihood: Of those innovations.
-        errors: `reference − x̂`, with angles wrapped. None without a reference, as are `rms` and `nees`.
+        errors: `reference − x̂`, with angles wrapped, and a rotation vector for each quaternion.
+            None without a reference, as are `rms` and `nees`.
         rms: The root mean square of each state's error.
         nees: The normalised estimation errors squared, over the states that have a reference.
         caveat: For a robust filter, why the bands do not apply.
@@ -103,8 +104,8 @@ def diagnostics(
         nis = _consistency(squares, channels, confidence)
     if reference is not None:
         reference = as_shaped(reference, "reference", estimate.x.shape, finite=False)
-        errors = np.asarray(wrap(reference - estimate.x, filter.plant.angle_states))
-        columns = zip(filter.plant.state_names, errors.T)
+        errors = np.asarray(_errors(filter.plant, reference, estimate.x))
+        columns = zip(filter.plant.error_names, errors.T)
         rms = {name: float(np.nanmean(e**2) ** 0.5) for name, e in columns if not np.isnan(e).all()}
         known = ~np.isnan(errors) & (np.diagonal(estimate.P, axis1=1, axis2=2) > 0)
         P = np.where(known[:, :, None] & known[:, None, :], estimate.P, np.eye(known.shape[1]))
@@ -112,11 +113,16 @@ def diagnostics(
             jax.jit(jax.vmap(quadratic_form))(*jax.device_put((P, np.where(known, errors, 0))))[0]
         )
         nees = _consistency(squares, known.sum(1), confidence)
-    is_robust = any(np.isfinite(getattr(filter, name)) for name in filter.scale_fields)
-    caveat = _NOT_A_COVARIANCE if is_robust else None
+    caveat = _NOT_A_COVARIANCE if filter.is_robust else None
     return Diagnostics(
         np.asarray(estimate.ts), confidence, innovations, nis, log_likelihood, errors, rms, nees, caveat
     )
+
+
+def _errors(plant: AbstractPlant, reference: Any, x: Any) -> Any:
+    if plant.space is None:
+        return wrap(reference - x, plant.angle_states)
+    return eqx.filter_jit(lambda plant, *rows: jax.vmap(plant.state_error)(*rows))(plant, reference, x)
 
 
 def _consistency(squares: np.ndarray, freedom: np.ndarray, confidence: float) -> Consistency | None:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxtyping import Array, Int
 from .._lanes.primitive import call
 from .._model.abstract_plant import Time
 from .._results import RESULTS, code_of, result_of
-from . import adaptive, chosen_solver
+from . import adaptive, chosen_solver, discrete
 from .diagnosis import diagnose
 from .integrator import Integrator
 from .positivity import kept_positive
@@ -60,9 +61,9 @@ def run(intervals: AbstractIntervals, progress: Progress, integrator: Integrator
 
 
 def _run(reverse: bool, intervals: AbstractIntervals, first: Progress, integrator: Integrator) -> Outcome:
-    cross = adaptive.cross if integrator.solver is None else chosen_solver.cross
     opening = intervals.system_at(0)
-    if not reverse and integrator.max_step is None and integrator.jump_ts is None:
+    cross = _method_for(opening, integrator)
+    if not reverse and opening.dt is None and integrator.max_step is None and integrator.jump_ts is None:
         warn_if_time_branches(opening, first.y)
     first = first._replace(y=opening.confined(first.y))
 
@@ -91,6 +92,16 @@ def _run(reverse: bool, intervals: AbstractIntervals, first: Progress, integrato
     t_fail = jnp.where(failed_on_the_way, t_fail, jnp.where(last.is_healthy, jnp.nan, frozen(opening.t0)))
     code = jnp.where(failed_on_the_way, code, last.code)
     return Outcome(last._replace(code=code), result_of(code), t_fail, reports, stop)
+
+
+def _method_for(system: AbstractSystem, integrator: Integrator) -> Callable[..., Progress]:
+    if system.dt is None:
+        return adaptive.cross if integrator.solver is None else chosen_solver.cross
+    if integrator.solver is not None:
+        raise TypeError(
+            "A discrete-time plant has no equation to integrate. Drop `solver`, `stepsize_controller` and `dt0`."
+        )
+    return discrete.cross
 
 
 def _verdict(

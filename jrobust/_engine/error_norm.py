@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._model.space import Space
 from .integrator import Integrator
 from .state import Belief, Joint
 from .symmetric import diagonal, pack, weighted_squares
@@ -42,6 +43,8 @@ class Trial(NamedTuple):
     elapsed: Float[Array, ""]
     span: Float[Array, ""]
     is_stalling: Bool[Array, ""]
+    spaces: dict[int, Space]
+    """By position in `Joint.states`."""
 
 
 def squared_error(trial: Trial, floors: Floors, integrator: Integrator) -> Float[Array, ""]:
@@ -52,11 +55,13 @@ def squared_error(trial: Trial, floors: Floors, integrator: Integrator) -> Float
     total = jnp.zeros(())
 
     spreads = []
-    for before, after, slip in zip(y0.beliefs, y1.beliefs, error.beliefs):
+    for i, (before, after, slip) in enumerate(zip(y0.beliefs, y1.beliefs, error.beliefs), start=1):
         # P[i, j] is judged against √(P[i, i] P[j, j]).
         variances = larger(jnp.abs(diagonal(before.P)), jnp.abs(diagonal(after.P)))
         weights = 1 / _nonzero(variances, diagonal(before.P), trial, integrator)
         total += weighted_squares(slip.P, weights) / len(weights)
+        if (space := trial.spaces.get(i)) is not None:
+            variances, weights = space.for_states(variances, 0.0), space.for_states(weights, 0.0)
         in_deviations = jnp.where(variances > 0, _fitted(before.x, len(weights)) ** 2 * weights, 0).sum()
         noise = smaller(_NEGLIGIBLE**2 + (_ROUNDING_GAIN * eps / rtol) ** 2 * in_deviations, 1)
         spreads.append((variances, noise))
@@ -85,6 +90,8 @@ def _of_state(
     squares = (
         larger(before**2, after**2) + smaller(variances, _STEPS_AHEAD**2 * change**2) + noise * variances
     )
+    if (space := trial.spaces.get(i)) is not None:
+        squares += space.for_states(jnp.zeros(space.dimension), 1.0)
     if (nearby := floors.nearby.get(i)) is not None:
         squares += (_JUMP_TIMING * (trial.elapsed + trial.dt) * nearby.jump) ** 2
         slip = jnp.abs(slip) + nearby.distance

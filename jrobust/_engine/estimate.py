@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtri
@@ -19,17 +20,20 @@ from .._model.arguments import (
     with_array_leaves,
 )
 from .._model.augment import n_without_prior, with_prior
+from .._model.discrete_time import check_on_steps
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS, is_traced
 from .culprit import raise_if_failed, without_stops
 from .escalation import run_as_needed
-from .filter import AbstractSmoother, Estimator, check_estimator, follows_plant
+from .filter import AbstractFilter, AbstractSmoother, Estimator, check_estimator, follows_plant
 from .integrator import Integrator, SolverOptions, make_integrator
 from .precision.check import warn_of_rounding
 from .recorded import after_preparing, intervals, run_intervals, state_before
 from .riccati import AbstractRiccatiFilter
 from .smoothing import smooth_estimate
 from .solution import Estimate, FilterState
+from .state import Belief
+from .symmetric import unpack
 
 
 def estimate(
@@ -90,12 +94,20 @@ def as_gate(gate: float | None, n_outputs: int) -> Float[Array, " m+1"] | None:
 def as_start(estimator: Estimator, x0: Any, P0: Any) -> tuple[State, Weight]:
     if x0 is None or P0 is None:
         raise TypeError("Give both `x0` and `P0`, or the `state` of an earlier run.")
+    plant = estimator.plant
     n, n_own = estimator.order, n_needed(estimator)
-    x0, P0_shape = as_array(x0, "x0"), as_array(P0, "P0").shape
+    x0 = as_array(x0, "x0")
     check_shape(x0.shape, "x0", (n_own if x0.shape[:1] == (n_own,) else n,))
-    if estimator.plant.bounds is not None and follows_plant(estimator):
-        estimator.plant.bounds.check(x0, "x0", estimator.plant.state_names)
-    return with_prior(estimator.plant, x0, as_weight(P0, "P0", n_own if P0_shape[:1] == (n_own,) else n))
+    if plant.bounds is not None and follows_plant(estimator):
+        plant.bounds.check(x0, "x0", plant.state_names)
+    if plant.space is not None:
+        plant.space.check(x0, "x0")
+    k = estimator.n_errors
+    k_own = k - (n - n_own)
+    P0_shape = as_array(P0, "P0").shape
+    if k < n and P0_shape[:1] == (n,):
+        raise ValueError(f"`P0` has {n} rows, but needs {k}: one for each of {', '.join(plant.error_names)}.")
+    return with_prior(plant, x0, as_weight(P0, "P0", k_own if P0_shape[:1] == (k_own,) else k))
 
 
 def n_needed(estimator: Estimator) -> int:
@@ -110,6 +122,8 @@ def check_record(estimator: Estimator, record: Any) -> None:
     if not isinstance(record, AbstractRecord):
         raise TypeError("`record` must be `Samples(ts, ys)` or `Signal(ts, ys)`. A log has `.samples()`.")
     record.check_against(estimator.plant)
+    if not is_traced(record.ts) and not np.diff(record.ts).all():
+        estimator.check_can_repeat()
 
 
 def _checked_run(
@@ -129,11 +143,8 @@ def _checked_run(
     if isinstance(estimator, AbstractSmoother):
         if gate is not None or state is not None:
             raise ValueError(f"A {type(estimator).__name__} takes neither `gate` nor `state`.")
-    elif smoothing and not (isinstance(estimator, AbstractRiccatiFilter) and estimator.integrates_P):
-        raise TypeError(
-            f"`smooth` needs a filter that integrates a Riccati equation, which this {type(estimator).__name__} "
-            "does not. Use `estimate`, or a differential filter."
-        )
+    elif smoothing:
+        estimator.check_can_smooth()
     if state is not None:
         _check_continuation(estimator, record, state, x0, P0)
     first = as_start(estimator, x0, P0) if state is None else state
@@ -150,11 +161,25 @@ def _checked_run(
 def _check_continuation(filter: Any, record: AbstractRecord, state: Any, x0: Any, P0: Any) -> None:
     if x0 is not None or P0 is not None or not isinstance(state, FilterState):
         raise TypeError("`state` must be the `.state` of an earlier estimate, and replaces `x0` and `P0`.")
-    check_shape(state.x.shape, "state.x", (filter.order,))
-    if not is_traced(state.t, record.ts):
-        end, start = np.asarray(state.t), np.asarray(record.ts)[0]
-        if start < end or (start == end and isinstance(record, Samples) and not np.isnan(state.y).all()):
-            raise ValueError(f"`record` must start after the `state`'s time {end}, but starts at {start}.")
+    check_state(filter, state)
+    if is_traced(state, record):
+        return
+    end, start = np.asarray(state.t), np.asarray(record.ts)[0]
+    # Unlike a repeat inside a record, this one is most likely the same row twice.
+    is_repeat = start == end and np.array_equal(state.y, np.asarray(record.ys)[0], equal_nan=True)
+    if start < end or (is_repeat and isinstance(record, Samples) and not np.isnan(state.y).all()):
+        raise ValueError(f"`record` must start after the `state`'s time {end}, but starts at {start}.")
+    if filter.plant.dt is not None:
+        check_on_steps(start, float(end), filter.plant.dt)
+
+
+def check_state(filter: AbstractFilter, state: FilterState) -> None:
+    n, k, plant = filter.order, filter.n_errors, filter.plant
+    for name, shape in (("x", (n,)), ("P", (k, k)), ("y", (plant.n_outputs,)), ("u", (plant.n_inputs,))):
+        check_shape(np.shape(getattr(state, name)), f"state.{name}", shape)
+    count = len(getattr(filter, filter.member_field)) if filter.member_field else 0
+    if count != (0 if state.weights is None else len(state.weights)):
+        raise ValueError("`state` comes from a filter with other members. Start anew from its `x` and `P`.")
 
 
 @eqx.filter_jit
@@ -166,22 +191,41 @@ def run_estimator(
     integrator: Integrator,
     smoothing: bool = False,
 ) -> Estimate:
-    state = first
-    if not isinstance(state, FilterState):
-        x0, P0 = with_prior(estimator.plant, *state)
-        state = state_before(record, estimator.plant, x0, weight_matrix(P0, len(x0)))
-    if isinstance(estimator, AbstractSmoother):
-        return estimator.smooth(record, state.x, state.P, integrator)
-    filter, prepared = estimator.prepare(state.t, record.ts[-1])
     if not isinstance(first, FilterState):
-        state = dataclasses.replace(state, P=filter.initial_P(state.P))
+        x0, P0 = with_prior(estimator.plant, *first)
+        first = x0, weight_matrix(P0, estimator.n_errors)
+    if isinstance(estimator, AbstractSmoother):
+        assert not isinstance(first, FilterState)
+        return estimator.smooth(record, *first, integrator)
+    t0 = first.t if isinstance(first, FilterState) else record.ts[0]
+    filter, prepared = estimator.prepare(t0, record.ts[-1])
+    state = first if isinstance(first, FilterState) else state_before(record, filter, *first)
     state = after_preparing(state, RESULTS.where(estimator.is_valid(), prepared, RESULTS.invalid_input))
     forward = run_intervals(filter, intervals(record, state), state, gate, integrator)
     if not smoothing:
         return forward
-    assert isinstance(filter, AbstractRiccatiFilter)
-    smoothed = smooth_estimate(filter, record, state, forward, integrator)
-    if filter.plant.bounds is None:
-        return smoothed
-    x = filter.plant.bounds.clip(smoothed.x)
+    smoothed = _smoothed(filter, record, state, forward, integrator)
+    x = smoothed.x if filter.plant.bounds is None else filter.plant.bounds.clip(smoothed.x)
     return dataclasses.replace(smoothed, x=x, z=jax.vmap(filter.output)(record.ts, x))
+
+
+def _smoothed(
+    filter: AbstractFilter,
+    record: AbstractRecord,
+    first: FilterState,
+    forward: Estimate,
+    integrator: Integrator,
+) -> Estimate:
+    if isinstance(filter, AbstractRiccatiFilter):
+        return smooth_estimate(filter, record, first, forward, integrator)
+    if forward.rejected is not None:
+        record = eqx.tree_at(
+            lambda record: record.ys, record, jnp.where(forward.rejected[:, None], jnp.nan, record.ys)
+        )
+
+    def smooth_member(member: AbstractRiccatiFilter, belief: Belief) -> Estimate:
+        state = dataclasses.replace(first, x=belief.x, P=unpack(belief.P), own=None, weights=None)
+        filtered = run_intervals(member, intervals(record, state), state, None, integrator)
+        return smooth_estimate(member, record, state, filtered, integrator)
+
+    return filter.smoothed_by_members(smooth_member, first.own, forward)

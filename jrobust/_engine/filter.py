@@ -1,11 +1,12 @@
 """What the engine asks of an estimator."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State, Time
@@ -26,6 +27,8 @@ class Measurement(NamedTuple):
     present: Bool[Array, " m"]
     spacing: Float[Array, ""] | None = None
     """The time that a sample stands for, or None if the measurement is continuous."""
+    R: Float[Array, "m ..."] | None = None
+    """The sample's own, if it has one."""
 
 
 class Rates(NamedTuple):
@@ -52,11 +55,27 @@ class AbstractEstimator(eqx.Module):
     """The field that scales its terms for the plant's uncertainty."""
     weight_fields: ClassVar[tuple[str, ...]] = ()
     """Those among `Q` and `R` that weigh its noises."""
+    member_field: ClassVar[str | None] = None
+    """The field that holds the filters it is made of."""
 
     @property
     def order(self) -> int:
         """The length of its estimate."""
         return self.plant.n_states
+
+    @property
+    def n_errors(self) -> int:
+        """The size of its `P`."""
+        return self.order - (self.plant.n_states - self.plant.n_errors)
+
+    @property
+    def has_innovations(self) -> bool:
+        return False
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether its `P` is a weight in a bound, and not a covariance. It needs known values."""
+        return any(np.isfinite(getattr(self, name)) for name in self.scale_fields)
 
     @property
     def scale_fields(self) -> list[str]:
@@ -68,6 +87,9 @@ class AbstractEstimator(eqx.Module):
     def is_single_pass(self) -> bool:
         """Whether a run is one pass of the driver, with no solves or further passes around it."""
         return False
+
+    def check_can_repeat(self) -> None:
+        """Refuse, if it cannot use several samples at one time."""
 
     def is_valid(self) -> Bool[Array, ""]:
         """Check at run time the values that were traced when it was built."""
@@ -105,12 +127,43 @@ class AbstractFilter(AbstractEstimator):
     def correct(self, t: Time, state: PyTree, u: Input, sample: Measurement) -> tuple[PyTree, Innovation]:
         """The jump at a sample."""
 
+    def predict(self, t: Time, state: PyTree, u: Input) -> tuple[PyTree, Bool[Array, ""]]:
+        """In discrete time, in place of `flow`: the next state, and whether the filter `exists` at this one."""
+        raise TypeError(f"A {type(self).__name__} is for continuous time only.")
+
+    def exists(self, t: Time, state: PyTree, u: Input) -> Bool[Array, ""]:
+        """In discrete time, the condition whose failure corresponds to an escape."""
+        return jnp.array(True)
+
+    def weights(self, state: PyTree) -> Float[Array, " members"] | None:
+        """The shares of its members, if it has any."""
+        return None
+
+    def with_R(self, R: Float[Array, "m ..."]) -> Self:
+        """The filter for a sample that brings its own covariance."""
+        raise TypeError(
+            f"A {type(self).__name__} has no `R` for a sample's own to replace. Use `ExtendedKalmanFilter` or "
+            "another filter that takes one, or leave it out of the samples."
+        )
+
+    def check_can_smooth(self) -> None:
+        raise TypeError(
+            f"`smooth` needs a filter that integrates a Riccati equation, which this {type(self).__name__} "
+            "does not. Use `estimate`, or a differential filter."
+        )
+
+    def smoothed_by_members(
+        self, smooth: Callable[[Any, PyTree], "Estimate"], first: PyTree, forward: "Estimate"
+    ) -> "Estimate":
+        """For a filter that has members, which `smooth(member, its first state)` smooths."""
+        raise NotImplementedError
+
     @property
     def is_single_pass(self) -> bool:
         return True
 
     def output(self, t: Time, x: State) -> Float[Array, " z"]:
-        return self.plant.L_at(t) @ x
+        return self.plant.L_at(t) @ self.plant.coordinates(x)
 
     def error(self, t: Time, plant: AbstractPlant, truth: State, x: State) -> Float[Array, " z"]:
         """`z − ẑ` against a true plant. Its `L` judges every filter alike, and extra states do not count."""

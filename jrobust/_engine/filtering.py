@@ -13,7 +13,7 @@ from .._model.abstract_plant import AbstractPlant, Input, Time
 from .._results import RESULTS, code_of
 from .filter import AbstractFilter, AbstractMomentFilter, Innovation, Measurement
 from .positivity import kept_positive
-from .state import Joint, Progress, is_finite
+from .state import Joint, Progress
 from .system import AbstractSystem, Plants
 from .trees import where
 
@@ -27,6 +27,7 @@ class Forcing(NamedTuple):
     u: Input
     measurement: Measurement | None
     truth_rate: Float[Array, " n_true"]
+    """In discrete time, the next true state."""
     integrands: Float[Array, " k"]
 
 
@@ -52,6 +53,11 @@ class AbstractInterval(eqx.Module):
     @abc.abstractmethod
     def at_end(self, y: Joint) -> tuple[Input, Measurement | None]:
         """The input at `t1`, and the sample taken there if measurements are sampled."""
+
+    @property
+    def is_last_at_its_time(self) -> Bool[Array, ""]:
+        """Whether it is known that no further sample comes at `t1`."""
+        return jnp.array(True)
 
     def true_plant(self, elapsed: Time | None = None) -> AbstractPlant | None:
         """The plant whose state is `truth`, if one is simulated. Without a time, its parameters do not vary."""
@@ -105,22 +111,38 @@ class Filtering(AbstractDrivenSystem):
         rates, gain = self.filter.flow(self.t0 + elapsed, y.own, forcing.u, forcing.measurement)
         return Joint(rates, forcing.truth_rate, forcing.integrands, gain)
 
+    def advance(self, elapsed: Time, y: Joint) -> tuple[Joint, Bool[Array, ""]]:
+        forcing = self.interval.during(self.filter, elapsed, y)
+        own, exists = self.filter.predict(self.t0 + elapsed, y.own, forcing.u)
+        integrals = y.integrals + (self.dt or 0) * forcing.integrands
+        return self.confined(Joint(own, forcing.truth_rate, integrals, y.gain)), exists
+
     def jump(self, progress: Progress) -> tuple[Progress, SampleUse | None]:
         before = progress.y
         u, sample = self.interval.at_end(before)
         if sample is None:
             return progress, None
-        own, innovation = self.filter.correct(self.t1, before.own, u, sample)
+        filter = self.filter if sample.R is None else self.filter.with_R(sample.R)
+        own, innovation = filter.correct(self.t1, before.own, u, sample)
         rejected = jnp.array(False)
         if self.gate is not None:
             limit = jnp.where(jnp.arange(len(self.gate)) == sample.present.sum(), self.gate, 0).sum()
             rejected = innovation.normalised > limit
         applies = progress.is_healthy & sample.present.any() & ~rejected
         after = before._replace(own=own)
-        finite = is_finite(after)
+        finite = after.is_finite
         updated = kept_positive(progress._replace(y=self.confined(after)), before)
         failed = progress._replace(elapsed=lax.stop_gradient(self.span)).failing(~finite, RESULTS.not_finite)
-        return where(applies, where(finite, updated, failed), progress), SampleUse(innovation, rejected)
+        progress = where(applies, where(finite, updated, failed), progress)
+        if self.dt is not None:
+            escapes = (
+                progress.is_healthy
+                & self.interval.is_last_at_its_time
+                & ~filter.exists(self.t1, progress.y.own, u)
+            )
+            progress = progress._replace(elapsed=jnp.where(escapes, failed.elapsed, progress.elapsed))
+            progress = progress.failing(escapes, RESULTS.riccati_escape)
+        return progress, SampleUse(innovation, rejected)
 
     def own_failure(self, progress: Progress) -> Int[Array, ""] | None:
         filter, y = self.filter, progress.y
@@ -130,7 +152,7 @@ class Filtering(AbstractDrivenSystem):
         if sample is None:
             u = self.interval.input_at(progress.elapsed)
         spacing = None if sample is None else sample.spacing
-        rate = jnp.nan_to_num(self.rates(progress.elapsed, y).own.x)
+        rate = jnp.nan_to_num(self.rates(progress.elapsed, y).own.x) if self.dt is None else 0
 
         def code_after(delay: Array) -> Array:
             t = self.t0 + progress.elapsed + delay

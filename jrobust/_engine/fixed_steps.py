@@ -6,8 +6,9 @@ from jaxtyping import Array, Bool, Int
 
 from .._results import RESULTS
 from .integrator import Integrator
-from .state import Belief, is_finite
-from .stepping import Cursor, Equation, step
+from .loop import Cursor
+from .state import Belief
+from .stepping import Equation, step
 from .symmetric import diagonal
 from .trees import larger, where
 
@@ -21,7 +22,7 @@ def in_fixed_steps(equation: Equation, first: Cursor, integrator: Integrator, co
         y0 = cursor.progress.y
         y1, error = step(equation, cursor, end, integrator)
         is_too_long = jnp.array(list(map(_is_gross, error.beliefs, y0.beliefs, y1.beliefs)), bool).any()
-        checked = cursor.progress.failing(~is_finite(y1), RESULTS.not_finite)
+        checked = cursor.progress.failing(~y1.is_finite, RESULTS.not_finite)
         checked = checked.failing(is_too_long, RESULTS.step_too_long)
         moved = checked._replace(y=y1, elapsed=end * equation.span)
         return cursor._replace(progress=where(checked.is_healthy, moved, checked), fraction=end), None

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Float
 from .._model.abstract_plant import AbstractPlant, Input, Output, Square, State, Time
 from .._results import RESULTS
 from .filter import AbstractMomentFilter, Innovation, Measurement, Rates
-from .symmetric import inverse, is_large
+from .robust_step import can_inflate, inflated
+from .state import Belief
+from .symmetric import inverse, is_large, pack, unpack
 
 Gain = Float[Array, "n m"]
 
@@ -23,7 +25,13 @@ class RiccatiTerms(NamedTuple):
     dP/dt = A P + P A' + W − K R K' + P M P
     ```
 
-    `M`, `b` and `S` are zero when left out.
+    `M`, `b` and `S` are zero when left out. In discrete time a step, with `P̃ = (P⁻¹ − M)⁻¹`, is
+
+    ```text
+    x̂⁺ = f + A P̃ b                          P⁺ = A P̃ A' + W
+    ```
+
+    With quaternions, all but `f` are in tangent coordinates.
     """
 
     f: State
@@ -56,7 +64,7 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
         """The coefficients at the estimate `x`.
 
-        `spacing` is None in the differential equations. At a sample it is the time since the one before,
+        `spacing` is None between samples. At a sample it is the time since the one before,
         and `R` is then that sample's covariance.
         """
 
@@ -74,6 +82,14 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
         return type(self).update is AbstractRiccatiFilter.update
 
     @property
+    def has_innovations(self) -> bool:
+        return True
+
+    def check_can_smooth(self) -> None:
+        if not self.integrates_P:
+            super().check_can_smooth()
+
+    @property
     def innovation_bound(self) -> Float[Array, "..."] | None:
         """The `clip` on the innovation, for all outputs or for each, or None."""
         return None
@@ -86,7 +102,19 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
             terms, innovation = observed(self.plant, terms, measurement)
             innovation = clipped(innovation, innovation, self.innovation_bound)
         rates = riccati_rates(terms, P, innovation)
+        rates = rates._replace(x=terms.f + self.plant.as_rate(x, rates.x))
         return rates if self.integrates_P else rates._replace(P=jnp.zeros_like(P))
+
+    def predict(self, t: Time, state: Belief, u: Input) -> tuple[Belief, Bool[Array, ""]]:
+        P = unpack(state.P)
+        terms = self.terms_given_P(t, state.x, P, u, None)
+        exists = jnp.array(True) if terms.M is None else can_inflate(P, terms.M)
+        AP = terms.A @ inflated(P, terms.M)
+        x = terms.f if terms.b is None else self.plant.moved(terms.f, AP @ terms.b)
+        return Belief(x, pack(AP @ terms.A.T + terms.W)), exists
+
+    def exists(self, t: Time, state: Belief, u: Input) -> Bool[Array, ""]:
+        return self.predict(t, state, u)[1]
 
     def update(
         self, t: Time, x: State, P: Square, u: Input, measurement: Measurement
@@ -103,7 +131,8 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
         kept = P - K @ (C @ P)
         cross = (S - K @ (C @ S)) @ K.T
         P = kept - (kept @ C.T) @ K.T + K @ R @ K.T - cross - cross.T
-        return x + K @ innovation, P, Innovation(innovation, covariance, innovation @ precision @ innovation)
+        x = self.plant.moved(x, K @ innovation)
+        return x, P, Innovation(innovation, covariance, innovation @ precision @ innovation)
 
     def _current_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> Square:
         if self.integrates_P:
@@ -129,8 +158,10 @@ def clipped(columns: Float[Array, "... m"], innovation: Output, clip: Array | No
 
 
 def riccati_rates(terms: RiccatiTerms, P: Square, innovation: Output | None) -> Rates:
-    """The equations of `RiccatiTerms`. `innovation` is None between samples."""
-    dx, K, gain = terms.f, None, jnp.zeros(())
+    """The equations of `RiccatiTerms`, without `f`. `innovation` is None between samples."""
+    dx = jnp.zeros(len(P))
+    gain = jnp.zeros(())
+    K = None
     if innovation is not None:
         K = terms.cross(P) @ inverse(terms.R)
         dx = dx + K @ innovation

@@ -111,17 +111,20 @@ def _sweeps(
     repairs: bool,
 ) -> tuple[Array, Array, Array]:
     """The smoothed `x` and `P`, and the rows at which there are signs of lost digits."""
-    n, eps = filter.order, float(jnp.finfo(xs.dtype).eps)
+    plant = filter.plant
+    n = filter.n_errors
+    eps = float(jnp.finfo(xs.dtype).eps)
 
     def ahead(before: _Filtered, item: Any) -> tuple[_Filtered, tuple[_Filtered, _Link]]:
         row, crossing, x, P = item
+        jump = plant.state_error(x, crossing.x) if plant.space else x - crossing.x
         change, L, link = _advance(filter, row, crossing, before)
         if row.spacing is not None and not filter.updates_by_terms:
-            change, L, link = _follow_update(change, L, link, x - crossing.x, P)
+            change, L, link = _follow_update(change, L, link, jump, P)
         variances, negligible = jnp.sum(L * L, 1), eps * crossing.noise_units**2
         agrees = jnp.abs(variances - jnp.diag(P)) <= _AGREEMENT * variances + negligible
         spoilt = before.spoilt | ~agrees.all()
-        after = _Filtered(jnp.where(spoilt & repairs, (crossing.x - x) + change, 0), L, spoilt)
+        after = _Filtered(jnp.where(spoilt & repairs, change - jump, 0), L, spoilt)
         return after, (after, link)
 
     def back(later: tuple[State, Square], item: Any) -> tuple[tuple[State, Square], tuple[State, Square]]:
@@ -134,7 +137,7 @@ def _sweeps(
         P = P - lax.stop_gradient(jnp.where(known[:, None] | known[None, :], P, 0))
         weights = jnp.concatenate([jnp.ones(n), link.weights])
         root = orthogonalise(jnp.hstack([link.T @ root, link.E]), weights, n)[0]
-        return (link.shift + link.T @ mean, root), (x + change, (P + P.T) / 2)
+        return (link.shift + link.T @ mean, root), (plant.moved(x, change), (P + P.T) / 2)
 
     with jax.default_matmul_precision("highest"):
         units = jnp.where(deviations(Ps[0]) > 0, deviations(Ps[0]), crossed.noise_units[1])
@@ -150,8 +153,12 @@ def _advance(
     filter: AbstractRiccatiFilter, row: RecordedInterval, crossing: Crossing, before: _Filtered
 ) -> tuple[State, Square, _Link]:
     """Cross an interval and use its sample. The mean that it returns is counted from `crossing.x`."""
-    (Phi, Pi, c, J, eta), (offset, L, _), n = crossing.transition, before, filter.order
-    shift, U, condition = jnp.zeros(n), jnp.eye(n), jnp.ones(())
+    Phi, Pi, c, J, eta = crossing.transition
+    offset, L, _ = before
+    n = len(L)
+    shift = jnp.zeros(n)
+    U = jnp.eye(n)
+    condition = jnp.ones(())
     if c is not None and J is not None and eta is not None:
         information = jnp.eye(n) + L.T @ unpack(J) @ L
         U = inverse_root(information)
@@ -182,7 +189,9 @@ def _follow_update(
 def _use_sample(
     filter: AbstractRiccatiFilter, row: RecordedInterval, crossing: Crossing, means: Array, table: Array
 ) -> tuple[Array, Array, np.ndarray]:
-    present, n, m = ~jnp.isnan(row.y1), filter.order, len(row.y1)
+    present = ~jnp.isnan(row.y1)
+    n, m = filter.n_errors, len(row.y1)
+    filter = filter if row.R is None else filter.with_R(row.R)
     terms = filter.terms_given_P(row.t1, crossing.x, crossing.P, row.u1, row.spacing)
     terms, innovation = observed(filter.plant, terms, Measurement(jnp.where(present, row.y1, 0), present))
     whitening = inverse_root(terms.R)

@@ -20,6 +20,7 @@ class FilterState(eqx.Module):
         P: The Riccati solution.
         result: Whether the filter has failed. A failure is final.
         t_fail: When it failed, or NaN.
+        weights: For a `FilterBank`, the share of each member.
     """
 
     t: Time
@@ -33,6 +34,7 @@ class FilterState(eqx.Module):
     step: Time
     own: PyTree = None
     """The filter's own state, if `x` and `P` do not tell it all."""
+    weights: Float[Array, " members"] | None = None
 
 
 class Stop(eqx.Module):
@@ -52,7 +54,8 @@ class Estimate(eqx.Module):
     Attributes:
         ts: The times, `(T,)`.
         x: The estimate, `(T, n)`.
-        P: The Riccati solution, `(T, n, n)`. It is a covariance only for a Kalman filter: a robust
+        P: The Riccati solution, `(T, n, n)`, with a row less for each quaternion. It is
+            a covariance only for a Kalman filter: a robust
             filter's `P` is a weight in a bound on the error's energy.
         z: The estimate of `L x`.
         result: One of `RESULTS`.
@@ -63,6 +66,7 @@ class Estimate(eqx.Module):
         state: The final state. Pass it as `state=` to continue on a later record.
         forward: For a smoother, the estimate of its forward filter.
         backward: For a two-filter smoother, that of its backward filter.
+        weights: For a `FilterBank`, the probability of each member, `(T, members)`.
     """
 
     ts: Float[Array, " T"]
@@ -77,6 +81,7 @@ class Estimate(eqx.Module):
     state: FilterState | None = None
     forward: "Estimate | None" = None
     backward: "Estimate | None" = None
+    weights: Float[Array, "T members"] | None = eqx.field(default=None, kw_only=True)
     _stop: Stop | None = eqx.field(default=None, repr=False)
 
     def innovation_scores(self) -> tuple[Float[Array, " T"], Float[Array, " T"], Int[Array, " T"]]:

@@ -42,6 +42,10 @@ class Joint(NamedTuple):
         """The true state, and then each estimate."""
         return [self.truth, *(belief.x for belief in self.beliefs)]
 
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((self.own, self.truth))))
+
     def with_beliefs(self, beliefs: Sequence[Belief]) -> "Joint":
         following = iter(beliefs)
         replace = lambda node: next(following) if _is_belief(node) else node
@@ -86,7 +90,3 @@ def start(own: PyTree, truth: Array | None = None, n_integrals: int = 0) -> Prog
     y = Joint(own, jnp.zeros(0) if truth is None else truth, jnp.zeros(n_integrals), gain=zero)
     healthy = jnp.asarray(code_of(RESULTS.successful))
     return Progress(y, jnp.full_like(zero, jnp.inf), healthy, elapsed=zero, spent=zero, regime=first_regime())
-
-
-def is_finite(y: Joint) -> Array:
-    return jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((y.own, y.truth))))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -10,13 +10,15 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from .._model.space import Space
 from .._model.state_bounds import StateBounds
 from .._results import RESULTS
 from .error_norm import Trial, natural_units, squared_error
 from .extrapolation import linearly_implicit_step
 from .integrator import Integrator
+from .loop import Cursor
 from .state import Joint, Progress
 from .stiffness import MOST_UNKNOWNS, next_regime
 from .symmetric import diagonal
@@ -43,13 +45,7 @@ class Equation(eqx.Module):
     span: Float[Array, ""]
     floors: Callable[[Array, Joint, Array], Floors]
     bounds: tuple[tuple[int, StateBounds], ...] = eqx.field(static=True)
-
-
-class Cursor(NamedTuple):
-    progress: Progress
-    fraction: Float[Array, ""]
-    attempts: Int[Array, ""]
-    crawled: Int[Array, ""]
+    spaces: tuple[tuple[int, Space], ...] = eqx.field(static=True)
 
 
 def n_unknowns(y: Joint) -> int:
@@ -89,6 +85,8 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
     states = y1.states
     for i, bounds in equation.bounds:
         states[i] = _arrived(bounds, y0.states[i], states[i], dt, last)
+    for i, space in equation.spaces:
+        states[i] = space.project(states[i])
     return y1.with_states(states), error
 
 
@@ -164,7 +162,8 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     eps = jnp.finfo(span.dtype).eps
     dt = (end - cursor.fraction) * span
     before = cursor.fraction * span
-    trial = Trial(y0, y1, error, dt, before, span, is_stalling=cursor.attempts > integrator.max_steps // 2)
+    is_stalling = cursor.attempts > integrator.max_steps // 2
+    trial = Trial(y0, y1, error, dt, before, span, is_stalling, dict(equation.spaces))
     size = lax.stop_gradient(squared_error(trial, equation.floors(before, y0, dt), integrator))
 
     is_finite = (size == size) & (_magnitude(y1) < jnp.inf)

@@ -72,31 +72,39 @@ def square_root(P: Square, least: float = 0.0) -> Square:
     return jax.lax.scan(eliminate, P, index)[1].T
 
 
-def inverse(S: Square) -> Square:
-    """Of a positive definite matrix, by sweeping out one pivot after another.
+def _swept(S: Square, count: int) -> tuple[Square, Float[Array, " count"]]:
+    """Sweep out the first pivots of a symmetric matrix, and give them. Minus the inverse takes their block's place.
 
-    It needs no row exchanges and no LAPACK, whose batched calls can deadlock when several run at once.
+    A definite matrix needs no row exchanges, and this needs no LAPACK, whose batched calls can deadlock when several
+    run at once. `_algebra.dense.inverse` is for all other matrices.
     """
     index = jnp.arange(len(S))
 
-    def sweep(S: Square, k: Array) -> tuple[Square, None]:
+    def sweep(S: Square, k: Array) -> tuple[Square, Array]:
         reciprocal = 1 / S[k, k]
         column = jnp.where(index == k, -1, S[k]) * reciprocal
         is_row, is_column = (index == k)[:, None], (index == k)[None, :]
         others = S - jnp.outer(column, S[k])
-        return jnp.where(is_row, column[None, :], jnp.where(is_column, column[:, None], others)), None
+        return jnp.where(is_row, column[None, :], jnp.where(is_column, column[:, None], others)), S[k, k]
 
-    return -jax.lax.scan(sweep, S, index)[0]
+    return jax.lax.scan(sweep, S, index[:count]) if count else (S, jnp.zeros(0, S.dtype))
+
+
+def inverse(S: Square) -> Square:
+    """Of a positive definite matrix."""
+    return -_swept(S, len(S))[0]
+
+
+def pivots(S: Square) -> Float[Array, " n"]:
+    """They are all positive if `S` is positive definite, and only then."""
+    return _swept(S, len(S))[1]
 
 
 def quadratic_form(S: Square, e: Float[Array, " n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """`e' S⁻¹ e` and `log det S`, by elimination, which batches far better than a library call."""
-    squares = log_determinant = jnp.zeros(())
-    while len(e):
-        column = S[0, 1:] / S[0, 0]
-        squares, log_determinant = squares + e[0] ** 2 / S[0, 0], log_determinant + jnp.log(S[0, 0])
-        S, e = S[1:, 1:] - jnp.outer(column, S[0, 1:]), e[1:] - column * e[0]
-    return squares, log_determinant
+    """`e' S⁻¹ e` and `log det S`."""
+    bordered = jnp.block([[S, e[:, None]], [e[None, :], jnp.zeros((1, 1), e.dtype)]])
+    swept, found = _swept(bordered, len(e))
+    return -swept[-1, -1], jnp.log(found).sum()
 
 
 @jax.custom_jvp

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._model.abstract_plant import AbstractPlant, Input, Time
+from .._model.space import Space
 from .._model.state_bounds import StateBounds
 from .dependence import may_switch
 from .sliding import Nearby, Switches
@@ -44,6 +45,15 @@ class AbstractSystem(eqx.Module):
     def flow(self, elapsed: Time, y: Joint) -> Joint:
         """dy/dt, with no regard for bounds or switches."""
 
+    @property
+    def dt(self) -> float | None:
+        """The step, if it is in discrete time."""
+        return next((plant.dt for plant in self.plants if plant is not None), None)
+
+    def advance(self, elapsed: Time, y: Joint) -> tuple[Joint, Bool[Array, ""]]:
+        """In discrete time, in place of `flow`: the next `y`, and whether the filter exists at this one."""
+        raise TypeError(f"A {type(self).__name__} is for continuous time only.")
+
     def jump(self, progress: Progress) -> tuple[Progress, Any]:
         """What happens at `t1`, and what there is to say of it."""
         return progress, None
@@ -76,9 +86,18 @@ class AbstractSystem(eqx.Module):
         """By position in `Joint.states`."""
         return {i: p.bounds for i, p in enumerate(self.plants) if p is not None and p.bounds is not None}
 
+    @property
+    def spaces(self) -> dict[int, Space]:
+        """Likewise."""
+        return {i: p.space for i, p in enumerate(self.plants) if p is not None and p.space is not None}
+
     def confined(self, y: Joint) -> Joint:
-        bounds = self.bounds
-        return y.with_states([bounds[i].clip(x) if i in bounds else x for i, x in enumerate(y.states)])
+        states = y.states
+        for i, bounds in self.bounds.items():
+            states[i] = bounds.clip(states[i])
+        for i, space in self.spaces.items():
+            states[i] = space.project(states[i])
+        return y.with_states(states)
 
     def rates(self, elapsed: Time, y: Joint, dt: Time | None = None) -> Joint:
         """The flow, kept within the bounds. Given the step `dt`, a state may slide along a switch of its model."""
@@ -112,7 +131,7 @@ class AbstractSystem(eqx.Module):
     def _negligible_power(self, y: Joint, rtol: Float[Array, ""]) -> Float[Array, ""]:
         if (plant := self.plants[0]) is None:
             return jnp.zeros(())
-        squares = rtol * y.truth**2
+        squares = rtol * (y.truth**2 if plant.space is None else plant.space.for_errors(y.truth**2, 1.0))
         for belief in y.beliefs[:1]:
             variances = diagonal(belief.P)[: len(squares)]
             squares += _NEGLIGIBLE_ENERGY * variances if len(variances) == len(squares) else 0

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._lanes.primitive import call
 from .._model.abstract_plant import Square, State, Time
@@ -20,6 +20,7 @@ from .filtering import AbstractDrivenSystem
 from .integrator import Integrator
 from .recorded import RecordedInterval
 from .riccati import AbstractRiccatiFilter, RiccatiTerms, clipped, observed, riccati_rates
+from .robust_step import inflated
 from .roots import least_variance
 from .solution import FilterState
 from .state import Belief, Joint, Progress, start
@@ -78,6 +79,14 @@ class _Transit(AbstractDrivenSystem):
         changes = _transition_rates(_times(scaled, self.units), terms, P, innovation)
         return y._replace(own=(Belief(rates.x, pack(rates.P)), _over(changes, self.units)), gain=rates.gain)
 
+    def advance(self, elapsed: Time, y: Joint) -> tuple[Joint, Bool[Array, ""]]:
+        belief, scaled = y.own
+        t, u, P = self.t0 + elapsed, self.interval.input_at(elapsed), unpack(belief.P)
+        terms = self.filter.terms_given_P(t, belief.x, P, u, None)
+        transition = _next_transition(_times(scaled, self.units), terms, P)
+        belief, exists = self.filter.predict(t, belief, u)
+        return self.confined(y._replace(own=(belief, _over(transition, self.units)))), exists
+
 
 class _OneInterval(AbstractIntervals):
     rows: Float[Array, "1 0"]
@@ -122,6 +131,25 @@ def _transition_rates(
     )
 
 
+def _next_transition(now: Transition, terms: RiccatiTerms, P: Square) -> Transition:
+    """In discrete time. The robust terms act first, as a measurement would, and then the plant steps."""
+    A, Pi = terms.A, inflated(unpack(now.Pi), terms.M)
+    next_Pi = pack(A @ Pi @ A.T + terms.W)
+    if now.c is None or now.J is None or now.eta is None:
+        return Transition(A @ now.Phi, next_Pi, None, None, None)
+    M = jnp.zeros_like(P) if terms.M is None else terms.M
+    b = jnp.zeros(len(P)) if terms.b is None else terms.b
+    kept = jnp.eye(len(P)) + Pi @ M
+    Phi = kept @ now.Phi
+    return Transition(
+        Phi=A @ Phi,
+        Pi=next_Pi,
+        c=A @ (kept @ now.c + (Pi - inflated(P, terms.M)) @ b),
+        J=now.J - pack(now.Phi.T @ M @ Phi),
+        eta=now.eta + (b + M @ now.c) @ Phi,
+    )
+
+
 def deviations(P: Float[Array, "... n n"]) -> Float[Array, "... n"]:
     """The standard deviations, as units: without derivatives, and zero where they are too small to divide by."""
     variances = lax.stop_gradient(jnp.diagonal(P, axis1=-2, axis2=-1))
@@ -141,14 +169,17 @@ def crossings(
     integrator: Integrator,
 ) -> Crossing:
     """Cross each of `rows` again. `xs` and `Ps` are the filter's, before the first and after each."""
-    n, sigmas = filter.order, deviations(Ps)
+    n = filter.n_errors
+    sigmas = deviations(Ps)
+    space = filter.plant.space
     terms = jax.eval_shape(lambda: filter.terms_given_P(template.t, xs[0], Ps[0], template.u, None))
     learns = rows.spacing is None or terms.M is not None or terms.b is not None
 
     def cross(row: RecordedInterval, x: State, P: Square, before: Array, after: Array) -> Crossing:
         # A vague P is no measure of the noise, which still matters once P has settled.
         noise = jnp.minimum(_either(after, sigmas[-1]), _either(sigmas[-1], after))
-        known = _either(jnp.abs(lax.stop_gradient(x)) * (x * x > least_variance(x)), jnp.ones(n))
+        size = jnp.abs(lax.stop_gradient(x if space is None else space.for_errors(x, 1.0)))
+        known = _either(size * (size * size > least_variance(x)), jnp.ones(n))
         before, after = _either(before, _either(after, known)), _either(after, _either(before, known))
         square = lambda units: pack(jnp.outer(units, units))
         learnt = (after, square(1 / before), 1 / before) if learns else (None, None, None)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from .._engine.riccati import RiccatiTerms
 from .._model.abstract_plant import AbstractPlant, Input, State, Time
 from .._model.arguments import as_positive
+from .._model.sdc import check_has_sdc
 from .robust_terms import AbstractRobustFilter, robust_terms
 
 
@@ -44,6 +45,7 @@ class RobustSDREFilter(AbstractRobustFilter):
         clip: Any = None,
     ) -> None:
         super().__init__(plant, Q, R, clip=clip)
+        check_has_sdc(plant)
         self.gamma = as_positive(gamma, "gamma", allow_infinite=True)
         self.mu = as_positive(mu, "mu")
         self.bias = bias

@@ -44,20 +44,26 @@ def robust_terms(
     From ranges, `N` is constant, so `J = 0`. One `δ` then enters both equations, so `S = s² E1 E2'`.
     """
     L = plant.L_at(point[0])
-    terms = nominal._replace(M=gamma**-2 * (L.T @ L))
+    penalty = gamma**-2 * (L.T @ L)
+    terms = nominal._replace(M=penalty)
     if plant.uses_ranges:
         E1, E2 = (sensitivity(plant, function, *point) for function in (plant.f, plant.h))
+        E1 = None if E1 is None else plant.on_errors(E1, *point)
         # A sample sees the mean of δ over Δt, of variance s² / Δt, and the state Δt times that: Δt cancels in S.
         S = None if E1 is None or E2 is None else s**2 * (E1 @ E2.T)
         terms = terms._replace(S=S)
     else:
-        E1, E2 = plant.E1_at(*point), plant.E2_at(*point)
-        N, J = plant.N_at(*point), jax.jacfwd(plant.N_at, argnums=1)(*point)
-        terms = terms._replace(M=c * s**-2 * (J.T @ J) + terms.M, b=s**-2 * (J.T @ N) if bias else None)
+        E1 = plant.on_errors(plant.E1_at(*point), *point)
+        E2 = plant.E2_at(*point)
+        N = plant.N_at(*point)
+        J = plant.per_error(jax.jacfwd(plant.N_at, argnums=1)(*point), point[1])
+        terms = terms._replace(M=c * s**-2 * (J.T @ J) + penalty, b=s**-2 * (J.T @ N) if bias else None)
     if E1 is not None:
         terms = terms._replace(W=terms.W + s**2 * (E1 @ E1.T))
     if E2 is not None:
-        terms = terms._replace(R=terms.R + s**2 * (E2 @ E2.T) / (1 if spacing is None else spacing))
+        # In continuous time s² is an intensity, of which a sample sees the mean.
+        duration = 1 if spacing is None or plant.dt is not None else spacing
+        terms = terms._replace(R=terms.R + s**2 * (E2 @ E2.T) / duration)
     return terms
 
 

@@ -15,11 +15,14 @@ from .._engine.state import Belief, Progress, start
 from .._engine.symmetric import pack, unpack
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
+from .._model.records import Hold
 from .._results import RESULTS
 from .auxiliary import penalty
 from .elementary import solve
 from .robust_filter import RobustHInfFilter
 from .steady import has_escaped
+
+_MIRRORED: dict[Hold, Hold] = {"forward": "backward", "backward": "forward", "linear": "linear"}
 
 
 class _Reversed(AbstractRiccatiFilter):
@@ -104,8 +107,8 @@ def run_backward(
     if rows.spacing is not None:
         m = rows.y1.shape[1]
         x, P = jnp.pad(x, (0, m)), jnp.pad(P, (0, m))
-    u = rows.u1
-    mirrored = RecordedInterval(-later(rows.t1), -rows.t1, u, u, later(rows.y1), rows.y1, rows.spacing)
+    ends = -later(rows.t1), -rows.t1, later(rows.u1), rows.u1, later(rows.y1), rows.y1
+    mirrored = RecordedInterval(*ends, rows.spacing, hold=_MIRRORED[rows.hold])
     record = _ReversedRecord(jax.tree.map(lambda column: column[::-1], mirrored), forward)
     outcome = run(record, start(Belief(x, pack(P))).failing(jnp.array(True), result), integrator)
     xs, Ps = (column[::-1] for column in outcome.reports)

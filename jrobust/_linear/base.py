@@ -14,6 +14,13 @@ from .checks import as_scaled_plant, check_time_invariant
 from .steady import steady_state
 
 
+def refuse_repeats(estimator: Any) -> None:
+    raise ValueError(
+        f"A {type(estimator).__name__} takes a sample for the mean since the one before, so each must be later than "
+        "the last. Merge those that share a time, or use `ExtendedRobustFilter`."
+    )
+
+
 class AbstractRobustHInf(eqx.Module):
     plant: LinearPlant
     gamma: Float[Array, ""]
@@ -42,6 +49,9 @@ class AbstractRobustHInf(eqx.Module):
     @property
     def scaled(self) -> ScaledPlant:
         return ScaledPlant(self.plant, self.epsilon, self.shared)
+
+    def check_can_repeat(self) -> None:
+        refuse_repeats(self)
 
     def advice(self, result: RESULTS) -> str:
         """Which Riccati equation a failed `result` refers to, and which parameters would work."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._model.abstract_plant import shape_of, zero
 from .._model.arguments import as_positive
+from .._model.discrete_time import check_continuous
 from .._model.linear_plant import LinearPlant
 from .._model.matrices import takes_state
 from .._results import is_traced
@@ -36,6 +37,7 @@ def check_linear(plant: Any) -> None:
             f"`plant` must be a `LinearPlant`, not a {type(plant).__name__}. For a nonlinear plant use "
             "`ExtendedRobustFilter`."
         )
+    check_continuous(plant, "This linear design", "Use `ExtendedHInfFilter` or `ExtendedRobustFilter`.")
 
 
 def check_linear_uncertainty(plant: LinearPlant) -> None:

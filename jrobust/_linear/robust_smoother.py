@@ -68,7 +68,7 @@ class RobustHInfSmoother(AbstractRobustHInf, AbstractSmoother):
 
     def smooth(self, record: AbstractRecord, x0: State, P0: Square, integrator: Integrator) -> Estimate:
         filter, prepared, Qf, Qb, has_Qb = self._ends(record.ts[0], record.ts[-1], P0)
-        state = after_preparing(state_before(record, self.plant, x0, Qf), prepared)
+        state = after_preparing(state_before(record, filter, x0, Qf), prepared)
         rows = intervals(record, state)
         forward = run_intervals(filter, rows, state, None, integrator)
         ready = first_of(forward.result, first_failure((has_Qb, RESULTS.backward_riccati_failed)))

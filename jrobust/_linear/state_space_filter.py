@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 from .._engine.filter import AbstractMomentFilter, Innovation, Measurement, Rates
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time, shape_of, zero
 from .._model.arguments import as_shaped, check_shape
+from .._model.discrete_time import check_continuous
 from .._model.python_control import control_system
+from .base import refuse_repeats
 
 
 class StateSpaceFilter(AbstractMomentFilter):
@@ -27,6 +29,9 @@ class StateSpaceFilter(AbstractMomentFilter):
     C: Float[Array, "z k"]
 
     def __init__(self, plant: AbstractPlant, A: Any, B: Any, C: Any) -> None:
+        check_continuous(plant, "A `StateSpaceFilter`", "Use `ExtendedKalmanFilter` or `ExtendedHInfFilter`.")
+        if plant.space is not None:
+            raise TypeError("A linear filter cannot follow a quaternion. Use `ExtendedKalmanFilter`.")
         if plant.n_inputs:
             raise ValueError("A `StateSpaceFilter` sees only y, so `plant` must have no known inputs.")
         self.plant, self.A = plant, as_shaped(A, "A", (None, None))
@@ -45,6 +50,9 @@ class StateSpaceFilter(AbstractMomentFilter):
     @property
     def integrates_P(self) -> bool:
         return False
+
+    def check_can_repeat(self) -> None:
+        refuse_repeats(self)
 
     def output(self, t: Time, x: State) -> Float[Array, " z"]:
         return self.C @ x

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,6 +15,7 @@ from .bounds import check_indexing
 from .matrices import Matrix, evaluate, matrix_at, takes_state
 from .ranges import Ranges
 from .snapshot import Snapshot
+from .space import Space
 from .state_bounds import StateBounds
 from .uncertainty import NormBounded
 
@@ -23,10 +25,15 @@ State = Float[Array, " n"]
 Input = Float[Array, " inputs"]
 Output = Float[Array, " m"]
 Square = Float[Array, "n n"]
+Error = Float[Array, " k"]
+"""A difference of states, in tangent coordinates where they lie on a manifold."""
 
 
 class AbstractPlant(eqx.Module):
-    """`dx/dt = f + E1 Δ1 N + G w`, `y = h + E2 Δ2 N + D w + v`, `z = L x`."""
+    """`dx/dt = f + E1 Δ1 N + G w`, `y = h + E2 Δ2 N + D w + v`, `z = L x`.
+
+    With a `dt`, the first equation gives the next state.
+    """
 
     f: eqx.AbstractVar[Callable[..., Any]]
     h: eqx.AbstractVar[Callable[..., Any]]
@@ -34,6 +41,8 @@ class AbstractPlant(eqx.Module):
     ranges: eqx.AbstractVar[Ranges | None]
     uncertainty: eqx.AbstractVar[NormBounded | None]
     bounds: eqx.AbstractVar[StateBounds | None]
+    dt: eqx.AbstractVar[float | None]
+    space: eqx.AbstractVar[Space | None]
     sdc: eqx.AbstractVar[Callable[..., Any] | None]
     state_names: eqx.AbstractVar[tuple[str, ...]]
     input_names: eqx.AbstractVar[tuple[str, ...]]
@@ -45,6 +54,16 @@ class AbstractPlant(eqx.Module):
     @property
     def n_states(self) -> int:
         return len(self.state_names)
+
+    @property
+    def n_errors(self) -> int:
+        """The size of `P`."""
+        return self.n_states if self.space is None else self.space.dimension
+
+    @property
+    def error_names(self) -> tuple[str, ...]:
+        """Labels for the rows of `P`."""
+        return self.state_names if self.space is None else self.space.error_names(self.state_names)
 
     @property
     def n_inputs(self) -> int:
@@ -86,7 +105,8 @@ class AbstractPlant(eqx.Module):
         return function if self.bounds is None else self.bounds.around(function)
 
     def f_at(self, t: Time, x: State, u: Input) -> State:
-        return evaluate(self.confined(self.f), t, x, u, self.params)
+        f = evaluate(self.confined(self.f), t, x, u, self.params)
+        return f if self.dt is None else self.projected(f)
 
     def h_at(self, t: Time, x: State, u: Input) -> Output:
         return evaluate(self.confined(self.h), t, x, u, self.params)
@@ -123,23 +143,78 @@ class AbstractPlant(eqx.Module):
     def equations(
         self, t: Time, x: State, u: Input, w: Array, v: Output, delta: Array
     ) -> tuple[State, Output]:
-        """dx/dt and y, with every disturbance."""
+        """dx/dt or the next state, and y, with every disturbance."""
         E1, E2 = self.E1_at(t, x, u), self.E2_at(t, x, u)
         pushed = delta @ self.N_at(t, x, u)
-        dx = self.f_at(t, x, u) + E1 @ pushed[: E1.shape[1]] + self.G_at(t, x, u) @ w
+        dx, G = self.f_at(t, x, u), self.G_at(t, x, u)
+        if self.space is None:
+            dx = dx + E1 @ pushed[: E1.shape[1]] + G @ w
+        else:
+            push = self.on_errors(E1, t, x, u) @ pushed[: E1.shape[1]] + self.on_errors(G, t, x, u) @ w
+            dx = dx + self.as_rate(x, push) if self.dt is None else self.moved(dx, push)
         return dx, self.h_at(t, x, u) + E2 @ pushed[E1.shape[1] :] + self.D_at(t) @ w + v
 
     def residual(self, y: Output, y_hat: Output) -> Output:
         """`y − ŷ`, the short way round for angles."""
         return wrap(y - y_hat, self.angle_outputs)
 
-    def state_error(self, x: State, x_hat: State) -> State:
-        """`x − x̂`, the short way round for angles."""
-        return wrap(x - x_hat, self.angle_states)
+    def state_error(self, x: State, x_hat: State) -> Error:
+        """`x − x̂`, the short way round for angles and attitudes."""
+        return wrap(x - x_hat if self.space is None else self.space.minus(x, x_hat), self._angle_errors)
+
+    @property
+    def _angle_errors(self) -> tuple[int, ...]:
+        return tuple(self.error_names.index(self.state_names[i]) for i in self.angle_states)
+
+    def moved(self, x: State, error: Error) -> State:
+        """The inverse of `state_error`."""
+        return x + error if self.space is None else self.space.plus(x, error)
+
+    def projected(self, x: State) -> State:
+        """With each quaternion of unit norm."""
+        return x if self.space is None else self.space.project(x)
+
+    def coordinates(self, x: State) -> Error:
+        """What `L` multiplies: the state, with a rotation vector for each quaternion."""
+        return x if self.space is None else self.space.minus(x, jnp.asarray(self.space.origin))
+
+    def as_rate(self, x: State, error_rate: Error) -> State:
+        return error_rate if self.space is None else self.space.bases(x)[0] @ error_rate
+
+    def per_error(self, slope: Float[Array, "rows n"], x: State) -> Float[Array, "rows k"]:
+        """A slope in the state, as one in the error."""
+        return slope if self.space is None else slope @ self.space.bases(x)[0]
+
+    def on_errors(self, matrix: Array, t: Time, x: State, u: Input) -> Float[Array, "k columns"]:
+        """A matrix such as `G`, with a row for each error. It may come with a row for each entry of `f`."""
+        if self.space is None or len(matrix) == self.n_errors:
+            return matrix
+        return self.space.bases(x if self.dt is None else self.f_at(t, x, u))[1] @ matrix
+
+    def error_dynamics(self, A: Square, t: Time, x: State, u: Input) -> Float[Array, "k k"]:
+        """From the slope of `f`, that of the error's equation. In continuous time the basis turns with `x`."""
+        if (space := self.space) is None:
+            return A
+        slope = self.per_error(A, x)
+        if self.dt is None:
+            slope -= jax.jvp(lambda x: space.bases(x)[0], (x,), (self.f_at(t, x, u),))[1]
+        return self.on_errors(slope, t, x, u)
+
+    def error_motion(self, t: Time, x: State, f: State, error: Error, u: Input) -> Error:
+        """The rate of an `error` from `x`, or its next value, without linearising. `f` is the plant's at `x`."""
+        other = self.moved(x, error)
+        f_other = self.f_at(t, other, u)
+        if self.dt is not None:
+            # Only the change is wrapped, so an error of more than half a turn in an angle stays so.
+            after = f_other - f if self.space is None else self.space.minus(f_other, f)
+            return error + wrap(after - error, self._angle_errors) if self.angle_states else after
+        if self.space is None:
+            return f_other - f
+        return jax.jvp(self.space.minus, (other, x), (f_other, f))[1]
 
     def origin(self) -> tuple[Any, Any, Any]:
-        """Zeros for `(t, x, u)`."""
-        return zero(), zero(self.n_states), zero(self.n_inputs)
+        """Zeros for `(t, x, u)`, with the identity for each quaternion."""
+        return zero(), zero(self.n_states) if self.space is None else self.space.origin, zero(self.n_inputs)
 
     def check_uncertainty(self) -> None:
         if self.uncertainty is None:
@@ -154,15 +229,18 @@ class AbstractPlant(eqx.Module):
             )
         else:
             check_shape(self.uncertainty.N.shape, "N", (None, self.n_states))
-        self._check_matrix(self.uncertainty.E1, "E1", self.n_states)
+        self._check_matrix(self.uncertainty.E1, "E1", self.n_errors, self.n_states)
         self._check_matrix(self.uncertainty.E2, "E2", self.n_outputs)
 
-    def _check_matrix(self, matrix: Any, name: str, rows: int) -> None:
-        matrix = self._as_made(matrix)
+    def _check_matrix(self, matrix: Any, name: str, *rows: int) -> None:
+        """It may have any of these numbers of rows."""
+        if (matrix := self._as_made(matrix)) is None:
+            return
         if takes_state(matrix):
-            check_shape(check_indexing(matrix, name, *self.origin(), self.params), name, (rows, None))
-        elif matrix is not None:
-            check_shape(shape_of(matrix_at, matrix, zero()), name, (rows, None))
+            shape = check_indexing(matrix, name, *self.origin(), self.params)
+        else:
+            shape = shape_of(matrix_at, matrix, zero())
+        check_shape(shape, name, (shape[0] if shape and shape[0] in rows else rows[0], None))
 
 
 def zero(*shape: int) -> Any:

@@ -143,10 +143,14 @@ def as_weight(value: Any, name: str, size: int | None, *, definite: bool = False
     return _concrete((matrix + matrix.T) / 2) if weight.ndim == 2 else weight
 
 
+def largest_variance() -> float:
+    """Of a measurement: still far above any variance of the state, and with room left to multiply it."""
+    return float(np.finfo(float_type()).max) ** 0.75
+
+
 def as_noise_weight(value: Any, n_outputs: int) -> Weight:
     """A filter's `R`. Robotics software writes the largest float for "unknown", and that channel gets no weight."""
-    # Still far above any variance of the state, and with room left to multiply it.
-    ceiling = float(np.finfo(float_type()).max) ** 0.75
+    ceiling = largest_variance()
     if is_traced(value):
         R = as_weight(value, "R", n_outputs, definite=True)
         return jnp.minimum(R, ceiling)

@@ -12,6 +12,7 @@ from .abstract_plant import AbstractPlant, Input, State, Time, zero
 from .arguments import Weight, weight_matrix
 from .matrices import AbstractDerivedMatrix, Matrix, evaluate, matrix_at, takes_state
 from .plant import Plant
+from .space import space_arguments
 from .uncertainty import NormBounded
 
 
@@ -59,10 +60,12 @@ def augment(plant: AbstractPlant, names: Sequence[str] | None = None, *, drift: 
             padded(E2, 0, 0) if takes_state(E2) else E2,
         )
     return Plant(
-        _Dynamics(_Lifted(plant.f, layout), _prior_from_ranges(plant, names)),
+        _Dynamics(_Lifted(plant.f, layout), _prior_from_ranges(plant, names), plant.dt is not None),
         _Lifted(plant.h, layout),
         plant.n_states + extra,
         n_inputs=plant.n_inputs,
+        dt=plant.dt,
+        **space_arguments(plant.space),
         params={name: value for name, value in plant.params.items() if name not in names},
         ranges={name: pair for name, pair in (plant.ranges or {}).items() if name not in names},
         bounds=plant.bounds,
@@ -91,9 +94,10 @@ def with_prior(plant: AbstractPlant, x0: State, P0: Weight) -> tuple[State, Weig
     prior, n = _prior_of(plant), n_without_prior(plant)
     if prior is None:
         return x0, P0
-    if len(P0 if P0.ndim else x0) == n:
-        extra_variances = jnp.concatenate([jnp.zeros(n), prior.variance])
-        P0 = jnp.pad(weight_matrix(P0, n), (0, len(prior.variance))) + jnp.diag(extra_variances)
+    k = plant.n_errors - len(prior.guess)
+    if len(P0) == k if P0.ndim else len(x0) == n:
+        extra_variances = jnp.concatenate([jnp.zeros(k), prior.variance])
+        P0 = jnp.pad(weight_matrix(P0, k), (0, len(prior.variance))) + jnp.diag(extra_variances)
     return jnp.concatenate([x0, prior.guess]) if len(x0) == n else x0, P0
 
 
@@ -155,10 +159,12 @@ class _Dynamics(eqx.Module):
 
     original: _Lifted
     prior: Prior | None
+    is_discrete: bool = eqx.field(static=True)
 
     def __call__(self, t: Time, x: State, u: Input, params: dict[str, Any]) -> State:
-        dx = self.original(t, x, u, params)
-        return jnp.concatenate([dx, jnp.zeros(len(x) - len(dx))])
+        own = self.original(t, x, u, params)
+        extra = x[len(own) :]
+        return jnp.concatenate([own, extra if self.is_discrete else jnp.zeros_like(extra)])
 
 
 class _Padded(AbstractDerivedMatrix):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .abstract_plant import AbstractPlant, Input, Output, Square, State, Time, as_names, as_positions
 from .arguments import as_shaped, check_shape
+from .discrete_time import as_step
 from .python_control import control_system, signal_names
 from .ranges import Ranges, as_ranges
 from .snapshot import take_snapshot
@@ -39,6 +40,7 @@ class LinearPlant(AbstractPlant):
     `params`, so a `Scenario` can draw them by name.
 
     Args:
+        dt: The step of a discrete-time plant. The first equation then gives the next state.
         uncertainty: Adds `E1 Δ1 N x` to dx/dt and `E2 Δ2 N x` to y.
         ranges: Where the matrices may lie, entry by entry, as `{"A": (lo, hi)}`. They serve as a `Plant`'s do.
             The linear designs need `uncertainty`, and refuse to take ranges in its place.
@@ -50,6 +52,7 @@ class LinearPlant(AbstractPlant):
     params: dict[str, Float[Array, "rows columns"]]
     ranges: Ranges | None
     uncertainty: NormBounded | None
+    dt: float | None = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
@@ -64,6 +67,7 @@ class LinearPlant(AbstractPlant):
         D: Any,
         L: Any,
         *,
+        dt: float | None = None,
         uncertainty: NormBounded | None = None,
         ranges: Mapping[str, Any] | None = None,
         Bu: Any = None,
@@ -86,6 +90,7 @@ class LinearPlant(AbstractPlant):
         params = {"A": A, "B": B, "C": C, "D": D, "L": L, "Bu": Bu, "Du": Du}
         self.ranges, self.params = as_ranges(ranges, params)
         self.uncertainty = uncertainty
+        self.dt = as_step(dt)
         self.state_names = as_names(state_names, "state_names", "x", n)
         self.input_names = as_names(input_names, "input_names", "u", k)
         self.output_names = as_names(output_names, "output_names", "y", m)
@@ -111,6 +116,10 @@ class LinearPlant(AbstractPlant):
         return None
 
     @property
+    def space(self) -> None:
+        return None
+
+    @property
     def angle_states(self) -> tuple[int, ...]:
         return ()
 
@@ -131,21 +140,20 @@ class LinearPlant(AbstractPlant):
     def from_state_space(
         cls, system: Any, L: Any = None, *, inputs: Sequence[int] = (), uncertainty: NormBounded | None = None
     ) -> "LinearPlant":
-        """From a continuous-time state-space object of python-control or SciPy.
+        """From a state-space object of python-control or SciPy, in continuous or discrete time.
 
         The system's inputs are the noise `w`, except those at the positions `inputs`, which are known.
-        `L` is the identity by default.
+        `L` is the identity by default. An unspecified step, `dt=True`, is taken as 1.
         """
         if not all(hasattr(system, name) for name in "ABCD"):
             raise TypeError("`system` must be a state-space object. Use `control.ss(...)` or `.to_ss()`.")
-        if getattr(system, "dt", None):
-            raise ValueError("`system` is in discrete time, but a `LinearPlant` is in continuous time.")
         A, B, C, D = (np.asarray(getattr(system, name)) for name in "ABCD")
         known = list(as_positions(inputs, "inputs", as_names(None, "", "u", B.shape[1])))
         noise = [i for i in range(B.shape[1]) if i not in known]
         labels = getattr(system, "input_labels", None)
         return cls(
             *(A, B[:, noise], C, D[:, noise], np.eye(len(A)) if L is None else L),
+            dt=getattr(system, "dt", None),
             uncertainty=uncertainty,
             Bu=B[:, known],
             Du=D[:, known],
@@ -158,7 +166,7 @@ class LinearPlant(AbstractPlant):
         """The nominal system from `[w, u]` to `y`, as a `scipy.signal.StateSpace`."""
         from scipy.signal import StateSpace
 
-        return StateSpace(*self._joined_inputs())
+        return StateSpace(*self._joined_inputs(), **({} if self.dt is None else {"dt": self.dt}))
 
     def to_control(self) -> Any:
         """The nominal system from `[w, u]` to `y`, as a python-control `StateSpace`.
@@ -169,6 +177,7 @@ class LinearPlant(AbstractPlant):
         noise = signal_names(as_names(None, "", "w", self.B.shape[1]), taken=known)
         return control_system(
             self._joined_inputs(),
+            self.dt,
             states=list(self.state_names),
             inputs=noise + known,
             outputs=signal_names(self.output_names),

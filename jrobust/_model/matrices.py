@@ -36,7 +36,7 @@ def as_matrix(value: Any, name: str) -> Any:
         return None
     if not callable(value):
         return as_shaped(value, name, (None, None))
-    if not (_accepts(value, 1) or _accepts(value, 4)):
+    if not (accepts(value, 1) or accepts(value, 4)):
         raise TypeError(
             f"`{name}` must be a matrix, a function of `t` or a function of `(t, x, u, params)`, but it takes "
             f"{_signature(value)}."
@@ -61,9 +61,9 @@ def takes_state(matrix: Matrix | None) -> bool:
         return matrix.n_arguments > 1
     if isinstance(matrix, AbstractDerivedMatrix):
         return takes_state(matrix.matrix)
-    if not callable(matrix) or not _accepts(matrix, 4):
+    if not callable(matrix) or not accepts(matrix, 4):
         return False
-    if not _accepts(matrix, 1):
+    if not accepts(matrix, 1):
         return True
     signature = _signature(matrix)
     if signature is not None and all(p.kind != p.VAR_POSITIONAL for p in signature.parameters.values()):
@@ -85,7 +85,7 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
         return None
 
 
-def _accepts(function: Callable[..., Any], count: int) -> bool:
+def accepts(function: Callable[..., Any], count: int) -> bool:
     signature = _signature(function)
     try:
         return signature is None or bool(signature.bind(*range(count)))

@@ -10,10 +10,12 @@ from jaxtyping import Array, Float
 from .abstract_plant import AbstractPlant, Input, State, Time, as_names, as_positions, shape_of, zero
 from .arguments import as_count, check_shape, with_array_leaves
 from .bounds import check_indexing
+from .discrete_time import as_step
 from .matrices import Matrix, as_matrix, evaluate, matrix_at, matrix_call, takes_state
 from .ranges import Ranges, as_ranges
 from .sdc import check_sdc, sdc_calls
 from .snapshot import take_snapshot
+from .space import Space, as_space, space_arguments
 from .state_bounds import StateBounds, as_bounds
 from .uncertainty import NormBounded, uncertainty_calls
 
@@ -25,16 +27,23 @@ class Plant(AbstractPlant):
     it again or call `replace()`. That recompiles only if they differ.
 
     Args:
-        f: The dynamics. Any JAX function or Equinox module that returns a vector of length `n_states`.
+        f: The dynamics: dx/dt, or with `dt` the next state. Any
+            JAX function or Equinox module that returns a vector of length `n_states`.
         h: The measurement, a vector even when there is one output.
         n_states: The length of `x`.
         n_inputs: The length of the known input `u`.
+        dt: The step of a discrete-time plant. A filter's `Q` is then the covariance of one step. Samples lie on
+            multiples of `dt` from the first, and may skip some.
         params: A pytree, usually a dict. Its floats can change without recompiling.
         ranges: Where entries of `params` may lie, as `{"mass": (lo, hi)}`. For an array parameter each end is
             a scalar or has its shape. A `Scenario` draws them, `augment` takes its priors from them, and
             the robust filters derive their uncertainty from them unless `uncertainty` is given.
         bounds: Limits on states, by name or position, as `{"level": (0, None)}`. Estimates and simulated states
             stay inside, and the model is not called outside.
+        quaternions: Unit quaternions among the states, by name or position and scalar first, as
+            `[("qw", "qx", "qy", "qz")]`. `P`, `P0`, errors and `L` have three coordinates in the place of each:
+            the rotation vector `d` in `q ⊗ exp(d / 2)`. `G` and `E1` have a row for each of those, or for each state.
+        manifolds: Other constrained states, as `{states: manifold}`. The manual says what a manifold needs.
         G: How the disturbance enters: a matrix, a function of `t`, or a function of `(t, x, u, params)`.
             The identity by default.
         L: What is to be estimated: a matrix or a function of `t`. The identity by default.
@@ -56,6 +65,8 @@ class Plant(AbstractPlant):
     L: Matrix | None
     uncertainty: NormBounded | None
     sdc: Callable[..., Any] | None
+    dt: float | None = eqx.field(static=True)
+    space: Space | None = eqx.field(static=True)
     bounds: StateBounds | None = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
@@ -70,9 +81,12 @@ class Plant(AbstractPlant):
         n_states: int,
         *,
         n_inputs: int = 0,
+        dt: float | None = None,
         params: Any = None,
         ranges: Mapping[str, Any] | None = None,
         bounds: Mapping[Any, Any] | None = None,
+        quaternions: Sequence[Sequence[str | int]] = (),
+        manifolds: Mapping[Any, Any] | None = None,
         G: Any = None,
         L: Any = None,
         uncertainty: NormBounded | None = None,
@@ -87,11 +101,17 @@ class Plant(AbstractPlant):
         self.state_names = as_names(state_names, "state_names", "x", n)
         self.input_names = as_names(input_names, "input_names", "u", as_count(n_inputs, "n_inputs", 0))
         self.bounds = as_bounds(bounds, lambda state: as_positions([state], "bounds", self.state_names)[0])
+        self.dt = as_step(dt)
+        positions_of = lambda states, argument: as_positions(states, argument, self.state_names)
+        self.space = as_space(n, quaternions, manifolds, positions_of)
         self.f, self.h = f, h
         self.ranges, self.params = as_ranges(ranges, with_array_leaves(params))
-        self.G, self.L, self.uncertainty, self.sdc = as_matrix(G, "G"), as_matrix(L, "L"), uncertainty, sdc
+        self.G = as_matrix(G, "G")
+        self.L = as_matrix(L, "L")
+        self.uncertainty = uncertainty
+        self.sdc = sdc
 
-        point = zero(), zero(n), zero(n_inputs), self.params
+        point = *self.origin(), self.params
         self._snapshot = take_snapshot(
             [
                 *((evaluate, function, point) for function in (f, h)),
@@ -108,19 +128,23 @@ class Plant(AbstractPlant):
         self.angle_outputs = as_positions(angle_outputs, "angle_outputs", self.output_names)
 
     def __check_init__(self) -> None:
-        self._check_matrix(self.G, "G", self.n_states)
+        self._check_matrix(self.G, "G", self.n_errors, self.n_states)
+        if self.space is not None and not {*self.angle_states, *(self.bounds or ())} <= set(self.space.plain):
+            raise ValueError(
+                "An entry of a quaternion or a manifold cannot have `bounds` or be an angle. Remove it."
+            )
         if takes_state(self.L):
             raise TypeError("`L` must be a matrix or a function of `t` alone, since z = L x is linear in x.")
-        check_shape(shape_of(self.L_at, zero()), "L", (None, self.n_states))
+        check_shape(shape_of(self.L_at, zero()), "L", (None, self.n_errors))
         self.check_uncertainty()
         if self.sdc is not None:
             check_sdc(self, self.sdc)
 
     def G_at(self, t: Time, x: State | None = None, u: Input | None = None) -> Float[Array, "n w"]:
-        return jnp.eye(self.n_states) if self.G is None else self._matrix_at(self.G, "G", t, x, u)
+        return jnp.eye(self.n_errors) if self.G is None else self._matrix_at(self.G, "G", t, x, u)
 
     def L_at(self, t: Time) -> Float[Array, "z n"]:
-        return jnp.eye(self.n_states) if self.L is None else matrix_at(self._as_made(self.L), t)
+        return jnp.eye(self.n_errors) if self.L is None else matrix_at(self._as_made(self.L), t)
 
     def replace(self, **changes: Any) -> "Plant":
         """A checked copy with some arguments changed.
@@ -135,6 +159,7 @@ class Plant(AbstractPlant):
             name: getattr(self, name) for name in (*self.__dataclass_fields__, "n_states", "n_inputs")
         }
         del arguments["_snapshot"]
+        arguments |= space_arguments(arguments.pop("space"))
         for field, prefix in (("state_names", "x"), ("input_names", "u"), ("output_names", "y")):
             if arguments[field] == as_names(None, field, prefix, len(arguments[field])):
                 arguments[field] = None  # Default names follow a change of size.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 
-def control_system(matrices: Sequence[np.ndarray], **names: Sequence[str]) -> Any:
-    """The continuous-time `StateSpace` with all the states of `(A, B, C, D)`."""
+def control_system(matrices: Sequence[np.ndarray], dt: float | None = None, **names: Sequence[str]) -> Any:
+    """The `StateSpace` with all the states of `(A, B, C, D)`."""
     try:
         import control
     except ImportError:
         raise ImportError("This conversion needs python-control: `pip install control`.") from None
-    return control.ss(*matrices, dt=0, remove_useless_states=False, **names)
+    return control.ss(*matrices, dt=dt or 0, remove_useless_states=False, **names)
 
 
 def signal_names(names: Sequence[str], taken: Iterable[str] = ()) -> list[str]:

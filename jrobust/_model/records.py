@@ -1,7 +1,7 @@
 """Measurements over time."""
 
 import warnings
-from typing import Any
+from typing import Any, Literal, Self, get_args
 
 import equinox as eqx
 import numpy as np
@@ -10,29 +10,38 @@ from jaxtyping import Array, Bool, Float
 from .._results import is_traced
 from .abstract_plant import AbstractPlant
 from .arguments import as_array, as_shaped, check_shape
+from .discrete_time import check_continuous, check_on_steps
+from .sample_noise import as_sample_noise
+
+Hold = Literal["forward", "backward", "linear"]
 
 
 class AbstractRecord(eqx.Module):
     ts: Float[Array, " T"]
     ys: Float[Array, "T m"]
     us: Float[Array, "T inputs"] | None
+    hold: Hold = eqx.field(static=True)
 
-    def __init__(self, ts: Any, ys: Any, us: Any = None) -> None:
+    def __init__(self, ts: Any, ys: Any, us: Any, hold: Hold) -> None:
+        self.hold = as_hold(hold)
         self.ts = as_shaped(ts, "ts", (None,))
         if len(self.ts) == 0:
             raise ValueError("`ts` is empty. A record needs at least one time.")
         if not is_traced(self.ts):
-            _check_times(np.asarray(ts, np.float64), np.asarray(self.ts, np.float64))
+            _check_times(
+                np.asarray(ts, np.float64), np.asarray(self.ts, np.float64), isinstance(self, Samples)
+            )
         self.ys = _as_columns(ys, "ys", len(self.ts), finite=False)
         self.us = None if us is None else _as_columns(us, "us", len(self.ts), finite=True)
         if not is_traced(self.ys) and np.isinf(np.asarray(self.ys)).any():
             raise ValueError("`ys` holds infinity. Mark a missing measurement with NaN.")
 
-    def __getitem__(self, rows: slice) -> Any:
+    def __getitem__(self, rows: slice) -> Self:
         """The record cut to a slice of its rows."""
         if not isinstance(rows, slice):
             raise TypeError("A record is indexed by a slice of rows, such as `record[:100]`.")
-        return type(self)(self.ts[rows], self.ys[rows], None if self.us is None else self.us[rows])
+        columns = {name: column[rows] for name, column in vars(self).items() if eqx.is_array(column)}
+        return type(self)(**columns, hold=self.hold)
 
     def check_against(self, plant: AbstractPlant) -> None:
         check_shape(self.ys.shape, "ys", (len(self.ts), plant.n_outputs))
@@ -49,26 +58,49 @@ class Signal(AbstractRecord):
         ts: Increasing times, evenly spaced or not.
         ys: One row per time, or a flat array for one channel. A NaN or a mask switches its channel off
             over the intervals on both sides.
-        us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
+        us: Known inputs.
+        hold: How the inputs go on between the times, as for `Samples`.
     """
 
-    def __init__(self, ts: Any, ys: Any, us: Any = None) -> None:
-        super().__init__(ts, ys, us)
+    def __init__(self, ts: Any, ys: Any, us: Any = None, *, hold: Hold = "forward") -> None:
+        super().__init__(ts, ys, us, hold)
         if not is_traced(self.ys) and len(self.ts) > 1:
             _warn_of_lone_values(~np.isnan(np.asarray(self.ys)))
+
+    def check_against(self, plant: AbstractPlant) -> None:
+        check_continuous(plant, "A `Signal`", "Use `Samples`.")
+        super().check_against(plant)
 
 
 class Samples(AbstractRecord):
     """Separate measurements. A filter's `R` is then the covariance of one sample.
 
     Args:
-        ts: Increasing times, evenly spaced or not.
+        ts: Times in order, evenly spaced or not. Rows that share a time are used one after another.
         ys: One row per time, or a flat array for one channel. NaN or a mask marks a missing channel.
-        us: Known inputs; row k is held over `[ts[k], ts[k+1])`.
+        us: Known inputs.
+        R: Each sample's own variances, `(T, m)`, or covariance, `(T, m, m)`, in place of the filter's `R`.
+            Entries for a missing channel are not read.
+        hold: `us[k]` holds after `ts[k]`. With `"backward"` it holds before, which suits a sensor that reports
+            the mean since its last row, as a gyroscope does. With `"linear"` it is interpolated.
     """
 
-    def __init__(self, ts: Any, ys: Any, us: Any = None) -> None:
-        super().__init__(ts, ys, us)
+    R: Float[Array, "T m ..."] | None
+
+    def __init__(self, ts: Any, ys: Any, us: Any = None, *, R: Any = None, hold: Hold = "forward") -> None:
+        super().__init__(ts, ys, us, hold)
+        self.R = None if R is None else as_sample_noise(R, self.ys)
+
+    def check_against(self, plant: AbstractPlant) -> None:
+        super().check_against(plant)
+        if plant.dt is not None and not is_traced(self.ts):
+            check_on_steps(self.ts, float(np.asarray(self.ts)[0]), plant.dt)
+
+
+def as_hold(hold: Any) -> Hold:
+    if hold not in get_args(Hold):
+        raise ValueError(f"`hold` must be one of {get_args(Hold)}, but it is {hold!r}.")
+    return hold
 
 
 def _as_columns(values: Any, name: str, length: int, *, finite: bool) -> Float[Array, "T channels"]:
@@ -92,13 +124,13 @@ def _warn_of_lone_values(present: Bool[np.ndarray, "T m"]) -> None:
         )
 
 
-def _check_times(given: np.ndarray, stored: np.ndarray) -> None:
+def _check_times(given: np.ndarray, stored: np.ndarray, may_repeat: bool) -> None:
     gaps = np.diff(given)
-    if (gaps <= 0).any():
-        k = int(np.argmax(gaps <= 0))
+    if (is_wrong := gaps < 0 if may_repeat else gaps <= 0).any():
+        k = int(is_wrong.argmax())
         raise ValueError(
             f"`ts` must increase, but ts[{k + 1}] = {given[k + 1]} follows ts[{k}] = {given[k]}. "
-            "Sort the rows by time, and merge those that share a time."
+            f"Sort the rows by time{'' if may_repeat else ', and merge those that share a time'}."
         )
     if (np.abs(np.diff(stored) - gaps) > 0.01 * gaps).any():
         raise ValueError(

@@ -73,7 +73,16 @@ def _coefficients(form: Callable[..., Any], t: Time, x: State, u: Input, params:
     return jnp.asarray(pair[0], float_type()), jnp.asarray(pair[1], float_type())
 
 
+def check_has_sdc(plant: AbstractPlant) -> None:
+    if plant.space is not None:
+        raise TypeError(
+            "An SDC form writes f as A(x) x, which has no meaning for a quaternion or a manifold. Use "
+            "`ExtendedRobustFilter`, `ExtendedKalmanFilter` or `UnscentedKalmanFilter`."
+        )
+
+
 def sdc_at(plant: AbstractPlant, t: Time, x: State, u: Input) -> Coefficients:
+    check_has_sdc(plant)
     if plant.sdc is None:
         return AutomaticSDC(plant.confined(plant.f), plant.confined(plant.h))(t, x, u, plant.params)
     inside = x if plant.bounds is None else plant.bounds.clip(x)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._model.discrete_time import check_continuous
 from .._model.linear_plant import LinearPlant
 from .._results import is_traced
 from .systems import Matrices, Matrix, System, Weights, covariance, inverse_root
@@ -71,6 +72,9 @@ def stack_vertices(vertices: Sequence[LinearPlant]) -> Plants:
 def _check_vertex(i: int, vertex: LinearPlant, first: LinearPlant) -> None:
     if not isinstance(vertex, LinearPlant):
         raise TypeError(f"Vertex {i} is a {type(vertex).__name__}. Every vertex must be a LinearPlant.")
+    check_continuous(
+        vertex, "The polytopic design", "Use `ExtendedRobustFilter` with `ranges`, or a `FilterBank`."
+    )
     if is_traced(vertex):
         raise TypeError("The semidefinite solver runs outside JAX. Call this outside jit, vmap and grad.")
     if vertex.uncertainty is not None:

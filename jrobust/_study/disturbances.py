@@ -43,6 +43,7 @@ class Slot(NamedTuple):
     shape: Shape
     t1: float
     period: float
+    is_discrete: bool = False
 
 
 class AbstractDisturbance(eqx.Module):
@@ -106,6 +107,7 @@ class WhiteNoise(AbstractDisturbance):
     """Gaussian noise of the given intensity, held for `dt` with the covariance `intensity / dt`.
 
     `intensity` is a scalar, a diagonal or a matrix. Sampled measurement noise is held for the sample period.
+    For a discrete-time plant it is the covariance of each step, as in python-control.
     """
 
     intensity: Weight
@@ -118,7 +120,7 @@ class WhiteNoise(AbstractDisturbance):
 
     def realise(self, random: Randomness, slot: Slot) -> AbstractPath:
         check_shape(self.intensity.shape, f"the intensity of {slot.name}", slot.shape * self.intensity.ndim)
-        covariance = self.intensity / slot.period
+        covariance = self.intensity if slot.is_discrete else self.intensity / slot.period
         root = square_root(covariance) if covariance.ndim == 2 else jnp.sqrt(covariance)
         return ScaledPath(RedrawnPath(_Standard(), random, slot.period, slot.name, slot.shape), root)
 
@@ -200,6 +202,8 @@ class EnergyBudget(AbstractDisturbance):
         path, period = realise(self.disturbance, random, slot), self.hold_period(slot.period)
         grid = make_grid(slot.t1, period or slot.period)
         points, shares = np.polynomial.legendre.leggauss(1 if period else 8)
+        if slot.is_discrete:  # A step takes the value at its start.
+            points, shares = [-1.0], [2.0]
 
         def spent(_: bool, path: AbstractPath, weight: Weight) -> Array:
             def add(total: Array, row: Any) -> tuple[Array, None]:

@@ -38,6 +38,10 @@ def n_slots(t1: float, period: float) -> int:
     return count
 
 
+def is_multiple(time: float, period: float) -> bool:
+    return abs(time / period - round(time / period)) <= _SAME_TIME
+
+
 def make_grid(t1: float, dt: float, holds: Iterable[float] = (), sample_period: float | None = None) -> Grid:
     multiples = lambda period: period * np.arange(n_slots(t1, period))
     periods = {dt, *holds, sample_period or dt}
@@ -45,11 +49,11 @@ def make_grid(t1: float, dt: float, holds: Iterable[float] = (), sample_period: 
     ts = np.unique(np.concatenate([*map(multiples, periods), [t1]]))
     ts = np.append(ts[:-1][np.diff(ts) > tolerance], t1)
 
-    def is_multiple(period: float) -> np.ndarray:
+    def lies_on(period: float) -> np.ndarray:
         return np.abs(ts - period * np.round(ts / period)) <= 2 * tolerance
 
-    sampled = np.zeros(len(ts), bool) if sample_period is None else is_multiple(sample_period)
-    saved = np.flatnonzero(is_multiple(dt) | sampled | (ts == t1))
+    sampled = np.zeros(len(ts), bool) if sample_period is None else lies_on(sample_period)
+    saved = np.flatnonzero(lies_on(dt) | sampled | (ts == t1))
     middles, edge = (ts[:-1] + ts[1:]) / 2, min(periods) / 2
     times = np.append(0.0, ts[:-1]), ts, np.append(-edge, middles), np.append(middles, t1 + edge)
     t0, ts, inside, after = (column.astype(float_type()) for column in times)

@@ -68,8 +68,9 @@ class Score(NamedTuple):
 
 
 def initial_estimate(estimator: Estimator, scenario: Scenario, draw: Draw) -> tuple[State, Square]:
-    n, P0 = estimator.order, weight_matrix(scenario.P0, scenario.n_estimated)
-    return with_prior(estimator.plant, draw.x0_hat[:n], P0[:n, :n])
+    n, k = estimator.order, estimator.n_errors
+    P0 = weight_matrix(scenario.P0, scenario.n_estimated - (n - k))
+    return with_prior(estimator.plant, draw.x0_hat[:n], P0[:k, :k])
 
 
 def run_draw(

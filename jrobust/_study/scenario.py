@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._model.abstract_plant import AbstractPlant, shape_of, zero
 from .._model.arguments import Weight, as_duration, as_weight
@@ -20,7 +20,7 @@ from .._results import is_traced
 from .distributions import AbstractDistribution, Along, Ball, Drawn, Normal, Uniform, sample
 from .disturbances import AbstractDisturbance, Held, Slot, as_field, hold_period, realise
 from .draw import PARAMS_PREFIX, SIGNALS, Draw, with_params
-from .grid import Grid, make_grid, n_slots
+from .grid import Grid, is_multiple, make_grid, n_slots
 from .randomness import Randomness, randomness_from
 
 _DRAWN_FIELDS = ("x0", "x0_hat", *SIGNALS, "params")
@@ -29,14 +29,16 @@ _DRAWN_FIELDS = ("x0", "x0_hat", *SIGNALS, "params")
 class Scenario(eqx.Module):
     """A true plant over `[0, t1]`, with everything about it that is fixed or drawn.
 
-    A field is a value, a distribution such as `Uniform(lo, hi)`, or None for zero. `u`, `w`, `v`, `delta` and
+    A field is a value, a distribution such as `Uniform(lo, hi)`, or None for zero (for a quaternion,
+    no rotation). `u`, `w`, `v`, `delta` and
     the entries of `params` may also be functions of `t`, or disturbances such as `Held` and `WhiteNoise`.
     Like a `Plant`, it keeps the values that its functions close over as they are now.
 
     Args:
         plant: The true plant. Each filter brings its own model.
         t1: The end time.
-        dt: The spacing of saved rows and of white noise, and the longest step unless a study steps freely.
+        dt: The spacing of saved rows and of white noise, and the longest step unless a study steps freely. For a
+            discrete-time plant it is the plant's step by default, and every period must be a multiple of that.
         x0: The true initial state.
         x0_hat: The filters' initial estimate. For an `augment`ed filter it goes on with the extra states,
             and so does `P0`; the other filters of the same study use the leading part. Extra states that
@@ -48,7 +50,8 @@ class Scenario(eqx.Module):
         delta: The stacked `[Δ1; Δ2]`.
         params: A dict that overrides the true plant's entries by name, or a `Polytope`. Entries that have
             `ranges` and are not named here are drawn uniformly from them, once for each run.
-        sample_period: The time between samples, from t = 0. By default the measurement is continuous.
+        sample_period: The time between samples, from t = 0. By default the measurement is continuous,
+            or for a discrete-time plant taken at every step.
             Noise that names no period is held for this time if it enters the measurement: `v`, and a
             `LinearPlant`'s `w`.
     """
@@ -72,7 +75,7 @@ class Scenario(eqx.Module):
         plant: AbstractPlant,
         *,
         t1: float,
-        dt: float,
+        dt: float | None = None,
         x0: Any,
         x0_hat: Any,
         P0: Any,
@@ -87,10 +90,17 @@ class Scenario(eqx.Module):
             raise TypeError(f"`plant` must be a `Plant` or a `LinearPlant`, not a {type(plant).__name__}.")
         if delta is not None and plant.uncertainty is None:
             raise ValueError("`delta` is given, but the plant has no `uncertainty` for it to act through.")
-        self.plant, self.t1, self.dt = plant, as_duration(t1, "t1"), as_duration(dt, "dt")
+        if dt is None and plant.dt is None:
+            raise TypeError("A scenario in continuous time needs `dt`, the spacing of its rows.")
+        self.plant = plant
+        self.t1 = as_duration(t1, "t1")
+        self.dt = as_duration(plant.dt if dt is None else dt, "dt")
+        sample_period = plant.dt if sample_period is None else sample_period
         self.sample_period = None if sample_period is None else as_duration(sample_period, "sample_period")
         self.x0, self.x0_hat = _as_constant(x0, "x0"), _as_constant(x0_hat, "x0_hat")
-        self.P0 = as_weight(0.0 if P0 is None else P0, "P0", max(plant.n_states, _length(self.x0_hat)))
+        self.P0 = as_weight(
+            0.0 if P0 is None else P0, "P0", self.n_estimated - (plant.n_states - plant.n_errors)
+        )
         self.u, self.w, self.v, self.delta = map(as_field, (u, w, v, delta), SIGNALS)
         self.params = _as_overrides(params, plant)
         self._snapshot = take_snapshot(_calls([getattr(self, name) for name in _DRAWN_FIELDS]))
@@ -98,6 +108,11 @@ class Scenario(eqx.Module):
     def __check_init__(self) -> None:
         for period in (*self._periods(), self.dt, self.sample_period or self.dt):
             n_slots(self.t1, period)
+        if self.plant.dt is not None:
+            self._check_on_steps(self.plant.dt)
+        for name in ("x0", "x0_hat") if self.plant.space is not None else ():
+            if eqx.is_array(start := getattr(self, name)) and start.shape[:1] >= (self.plant.n_states,):
+                self.plant.space.check(start, name)  # pyright: ignore[reportOptionalMemberAccess]
 
         def touch_everything(scenario: "Scenario") -> Any:
             paths = scenario.draw_from(Randomness(jnp.zeros(2, jnp.uint32), jnp.uint32(0))).paths
@@ -110,6 +125,13 @@ class Scenario(eqx.Module):
                 "for. `Ball()` stays inside it.",
                 stacklevel=3,
             )
+
+    def _check_on_steps(self, step: float) -> None:
+        n_slots(self.t1, step)
+        given = {"`t1`": self.t1, "`dt`": self.dt, "`sample_period`": self.sample_period or step}
+        for name, time in [*given.items(), *(("A signal's period", period) for period in self._periods())]:
+            if round(time / step) < 1 or not is_multiple(time, step):
+                raise ValueError(f"{name} is {time:g}, but must be a multiple of the plant's dt = {step:g}.")
 
     def replace(self, **changes: Any) -> "Scenario":
         """A checked copy with some arguments changed."""
@@ -146,12 +168,15 @@ class Scenario(eqx.Module):
         """For one of `u`, `w`, `v` and `delta`, or for a parameter, as `"params.mass"`."""
         plant = self.plant
         if name.startswith(PARAMS_PREFIX):
-            return Slot(name, _shape_of_param(plant, name.removeprefix(PARAMS_PREFIX)), self.t1, self.dt)
+            shape = _shape_of_param(plant, name.removeprefix(PARAMS_PREFIX))
+            return Slot(name, shape, self.t1, self._default_period(name), plant.dt is not None)
         sizes = {"u": plant.n_inputs, "w": plant.n_disturbances, "v": plant.n_outputs}
         shape = plant.delta_shape if name == "delta" else (sizes[name],)
-        return Slot(name, shape, self.t1, self._default_period(name))
+        return Slot(name, shape, self.t1, self._default_period(name), plant.dt is not None)
 
     def _default_period(self, name: str) -> float:
+        if self.plant.dt is not None:
+            return self.plant.dt
         is_measured = name == "v" or (name == "w" and isinstance(self.plant, LinearPlant))
         return self.sample_period if is_measured and self.sample_period else self.dt
 
@@ -167,7 +192,7 @@ class Scenario(eqx.Module):
         return [period for period in periods if period is not None]
 
     def grid(self) -> Grid:
-        return make_grid(self.t1, self.dt, self._periods(), self.sample_period)
+        return make_grid(self.t1, self.dt, [*self._periods(), self.plant.dt or self.dt], self.sample_period)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         return self.draw_from(randomness_from(key))
@@ -190,11 +215,19 @@ class Scenario(eqx.Module):
                 if not _varies(field)
             }
             plant = with_params(plant, plant.params | drawn)
+
+        def start(field: Any, name: str, size: int) -> Array:
+            x = draw(field, name, (size,))
+            if plant.space is None:
+                return x
+            own = plant.space.origin if field is None else plant.projected(x[: plant.n_states])
+            return x.at[: plant.n_states].set(own)
+
         fields = self._functions_of_time()
         return Draw(
             plant,
-            draw(self.x0, "x0", (plant.n_states,)),
-            draw(self.x0_hat, "x0_hat", (self.n_estimated,)),
+            start(self.x0, "x0", plant.n_states),
+            start(self.x0_hat, "x0_hat", self.n_estimated),
             {name: realise(field, stream(name, field), self.slot(name)) for name, field in fields.items()},
         )
 

@@ -17,6 +17,7 @@ from .._engine.filter import (
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
 from .._engine.precision.check import warn_of_rounding
 from .._model.arguments import with_array_leaves
+from .._model.space import space_arguments
 from .._results import RESULTS, is_traced
 from .grid import Grid
 from .one_draw import Simulation, simulate_draw
@@ -82,6 +83,15 @@ def check_pairing(filters: dict[str, Any], scenario: Any) -> None:
             )
             raise ValueError(
                 f"The plant of `{name}` has {sizes(model)}, but the scenario's has {sizes(true)}."
+            )
+        if model.dt != true.dt:
+            raise ValueError(
+                f"The plant of `{name}` has dt = {model.dt}, but the scenario's has dt = {true.dt}. Give them the "
+                "same, or `simulate` the plant and pass its `Samples` to `estimate`."
+            )
+        if space_arguments(model.space) != space_arguments(true.space):
+            raise ValueError(
+                f"The plant of `{name}` must have its quaternions where the scenario's has them."
             )
         if (
             isinstance(filter, AbstractSmoother)

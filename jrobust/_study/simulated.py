@@ -72,9 +72,10 @@ class SimulatedInterval(AbstractInterval):
         signals = self.signals_from_end()
         if self.sample_period is None:
             return signals["u"], None
-        # The part D w of a sample is the noise that has just driven the state.
-        w = self.signals_within(self.t1)["w"]
-        measured = self.plant_equations(self.t1, y.truth, signals | {"w": w})[1]
+        if self.draw.plant.dt is None:
+            # The part D w of a sample is the noise that has just driven the state.
+            signals |= {"w": self.signals_within(self.t1)["w"]}
+        measured = self.plant_equations(self.t1, y.truth, signals)[1]
         present = jnp.broadcast_to(self.sampled, measured.shape)
         return signals["u"], Measurement(measured, present, jnp.asarray(self.sample_period, measured.dtype))
 

@@ -18,6 +18,7 @@ from .._filters.extended_robust import ExtendedRobustFilter
 from .._filters.robust_sdre import RobustSDREFilter
 from .._model.abstract_plant import State, Time
 from .._model.arguments import weight_matrix, with_array_leaves
+from .._model.discrete_time import check_continuous
 from .._model.ranges import radii
 from .._results import RESULT_NAMES, code_of
 from .._study.grid import Grid
@@ -111,6 +112,11 @@ def guarantee(
             "`ExtendedHInfFilter` or `RobustSDREFilter`; for a linear filter see `error_response`."
         )
     check_pairing({"filter": filter}, scenario)
+    check_continuous(filter.plant, "The papers' bound", "Use `worst_case`.")
+    if filter.plant.space is not None or callable(filter.Q) or callable(filter.R):
+        raise TypeError(
+            "The papers' bounds cover neither quaternions nor a `Q` or `R` that varies. Use `worst_case`."
+        )
     if (
         filter.plant.n_states != scenario.plant.n_states
         or filter.plant.n_disturbances != scenario.plant.n_disturbances

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from .._engine.estimate import as_start, check_record, run_estimator
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
-from .._engine.riccati import AbstractRiccatiFilter
-from .._model.abstract_plant import State, shape_of, wrap, zero
+from .._model.abstract_plant import AbstractPlant, State, Time, shape_of, wrap, zero
 from .._model.arguments import Weight, as_array, as_shaped, as_weight, check_shape
 from .._model.records import AbstractRecord, Samples
 from .._results import RESULTS
@@ -29,7 +28,8 @@ class Recording(eqx.Module):
         record: `Samples` or a `Signal`.
         x0: The estimate at its first time.
         P0: The weight of that estimate.
-        reference: The true `z = L x`, one row for each time, with NaN wherever it is unknown.
+        reference: The true `z = L x`, one row for each time, with NaN wherever it is unknown. For a plant
+            with quaternions, give the true state instead.
         start: The time from which errors count, to leave out the filter's settling.
     """
 
@@ -46,7 +46,7 @@ class Recording(eqx.Module):
         if not isinstance(record, AbstractRecord):
             raise TypeError("`record` must be `Samples` or a `Signal`. A log has `.samples()`.")
         self.record, self.x0 = record, as_shaped(x0, "x0", (None,))
-        self.P0 = as_weight(P0, "P0", len(self.x0))
+        self.P0 = as_weight(P0, "P0", None)
         shape = len(record.ts), None
         self.reference = None if reference is None else as_shaped(reference, "reference", shape, finite=False)
         self.start = as_array(np.asarray(record.ts)[0] if start is None else start, "start")
@@ -61,11 +61,13 @@ class Recording(eqx.Module):
     def check_against(self, filter: Estimator) -> None:
         check_record(filter, self.record)
         as_start(filter, self.x0, self.P0)
+        plant = filter.plant
         if self.reference is not None:
-            check_shape(self.reference.shape, "reference", (None, shape_of(filter.plant.L_at, zero())[0]))
+            width = shape_of(plant.L_at, zero())[0] if plant.space is None else plant.n_states
+            check_shape(self.reference.shape, "reference", (None, width))
 
     def check_can_score(self, filter: Estimator) -> None:
-        if self.reference is None and not isinstance(filter, AbstractRiccatiFilter):
+        if self.reference is None and not filter.has_innovations:
             raise ValueError(
                 f"A {type(filter).__name__} has no innovations, so tuning it needs a `reference`."
             )
@@ -96,8 +98,16 @@ class Recording(eqx.Module):
         counts = ts >= self.start
         if self.reference is not None and self.durations is not None:
             known = (self.durations > 0) & succeeded
-            errors = jnp.where(known, jnp.where(known, self.reference, 0) - estimate.z, 0)
-            value = jnp.sum(self.durations * jax.vmap(lambda t, e: _wrapped(filter, t, e))(ts, errors) ** 2)
+            if filter.plant.space is None:
+                errors = jnp.where(known, jnp.where(known, self.reference, 0) - estimate.z, 0)
+                value = jnp.sum(
+                    self.durations * jax.vmap(lambda t, e: _wrapped(filter, t, e))(ts, errors) ** 2
+                )
+            else:
+                energy = lambda *row: _tangent_energy(filter.plant, *row)
+                value = jax.vmap(energy)(
+                    ts, self.reference, estimate.x, jnp.where(known, self.durations, 0)
+                ).sum()
         elif estimate.innovations is not None:
             _, likelihoods, channels = (
                 jnp.where(counts, column, 0) for column in estimate.innovation_scores()
@@ -116,6 +126,17 @@ def _durations(ts: Any, reference: Any, start: Any) -> Float[Array, "T z"]:
         weights[known[1:], i] += np.diff(ts[known]) / 2
         weights[known[:-1], i] += np.diff(ts[known]) / 2
     return as_array(weights, "reference")
+
+
+def _tangent_energy(plant: AbstractPlant, t: Time, truth: State, x: State, durations: State) -> Array:
+    """An entry of z counts for as long as every state in it is known."""
+    space = plant.space
+    assert space is not None
+    per_error = space.least_for_errors(durations)
+    known = lambda state: jnp.where(durations > 0, state, space.origin)
+    L = plant.L_at(t)
+    weights = jnp.where(L != 0, per_error[None], jnp.inf).min(1)
+    return jnp.where(weights < jnp.inf, weights, 0) @ (L @ plant.state_error(known(truth), known(x))) ** 2
 
 
 def _wrapped(filter: Estimator, t: Array, error: Float[Array, " z"]) -> Float[Array, " z"]:

@@ -21,6 +21,10 @@ from .trace import (
 _SPARE = 1e6
 
 
+def is_covered(filter: Estimator) -> bool:
+    return filter.plant.dt is None and filter.plant.space is None
+
+
 def warn_of_rounding(
     filter: Estimator,
     estimate: Estimate,
@@ -32,7 +36,7 @@ def warn_of_rounding(
 ) -> None:
     """Check the filtered rows of `estimate`, up to any failure. `P0` may stop short of the last states."""
     forward = estimate.forward or estimate
-    if is_traced(forward.x, forward.P) or is_traced(filter, P0, ys, us, rtol):
+    if not is_covered(filter) or is_traced(forward.x, forward.P) or is_traced(filter, P0, ys, us, rtol):
         return
     x, P, weight = np.asarray(forward.x), np.asarray(forward.P), np.asarray(P0)
     tolerance = float(np.asarray(rtol))

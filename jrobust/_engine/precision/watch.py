@@ -8,7 +8,7 @@ from jaxtyping import Array
 from ..._results import RESULTS, code_of
 from ..filter import AbstractFilter
 from ..solution import FilterState
-from .check import compile_checks, has_digits_to_spare, rounding_warning
+from .check import compile_checks, has_digits_to_spare, is_covered, rounding_warning
 from .trace import Trace
 
 _LONGEST_WAIT = 4096
@@ -19,7 +19,8 @@ class Watch:
 
     def __init__(self, filter: AbstractFilter, rtol: Array) -> None:
         self._filter, self._rtol = filter, rtol
-        self._wait = self._count = 1
+        self._wait = 1 if is_covered(filter) else -1
+        self._count = 1
         self._origin: np.ndarray | None = None
 
     def step(self, before: FilterState, after: FilterState, S: Array | None) -> None:
