@@ -19,12 +19,14 @@ from ._files.log import LogError as LogError
 from ._files.log import LogWarning as LogWarning
 from ._files.log import read_log as read_log
 from ._files.table import write_estimate as write_estimate
+from ._filters.bank import FilterBank as FilterBank
 from ._filters.base import AbstractNonlinearFilter as AbstractNonlinearFilter
 from ._filters.extended_hinf import ExtendedHInfFilter as ExtendedHInfFilter
 from ._filters.extended_kalman import ExtendedKalmanFilter as ExtendedKalmanFilter
 from ._filters.extended_robust import ExtendedRobustFilter as ExtendedRobustFilter
 from ._filters.robust_sdre import RobustSDREFilter as RobustSDREFilter
 from ._filters.sdre import SDREFilter as SDREFilter
+from ._filters.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
 from ._linear.design import best_epsilon as best_epsilon
 from ._linear.response import error_response as error_response
 from ._linear.robust_filter import RobustHInfFilter as RobustHInfFilter

@@ -23,8 +23,9 @@ _MEASUREMENT = 1
 
 
 def can_assume_delta(filter: Estimator) -> bool:
-    is_nonlinear = isinstance(filter, AbstractNonlinearFilter)
-    return is_nonlinear and isinstance(filter.plant, Plant) and filter.plant.uncertainty is not None
+    if not isinstance(filter, AbstractNonlinearFilter) or not isinstance(filter.plant, Plant):
+        return False
+    return filter.plant.uncertainty is not None and filter.plant.space is None
 
 
 def assuming_delta(filter: Any, delta: Float[Array, "p q"]) -> Estimator:

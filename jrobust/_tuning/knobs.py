@@ -13,16 +13,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._engine.filter import Estimator
+from .._filters.bank import FilterBank
 from .._filters.base import AbstractNonlinearFilter
 from .._filters.robust_terms import AbstractRobustFilter
 from .._model.arguments import Weight, as_array
 from .._model.matrices import evaluate
 from .._results import is_traced
 from .assumed_delta import DELTA, assuming_delta, can_assume_delta
+from .leaves import ALIASES, expanded, field_of, leaves_of, members_of, paths_of
 
 Choice = str | Callable[[Any], Any]
 Theta = Float[np.ndarray, " parameters"]
-_ALIASES = {"blend": "plant.sdc.weight"}
 N_SCALE = "N_scale"
 """A factor on the `N` that a robust filter allows for. It is no leaf, since `N` may be a function."""
 USUAL_SCALES = ("gamma", "epsilon", "mu")
@@ -71,6 +72,9 @@ class _Knob(eqx.Module):
             return self.origin * jnp.exp(theta)
         if self.kind == "ball":
             return theta / jnp.sqrt(1 + jnp.sum(theta**2))
+        if self.kind == "probabilities":
+            rows = self.origin * jnp.exp(theta)
+            return rows / rows.sum(1, keepdims=True)
         largest = jnp.abs(self.origin).max()
         return self.origin + 0.3 * jnp.where(largest > 0, largest, 1) * theta
 
@@ -93,8 +97,9 @@ class Knobs(AbstractFamily):
         self.filter = filter
         self.P0 = P0
         self.spare = tuple(spare)
-        self.knobs = tuple(_make_knob(filter, P0, choice) for choice in [*choices, *spare])
-        if not choices or len({_ALIASES.get(name, name) for name in self.names}) < len(self.knobs):
+        names = [name for choice in choices for name in _names_of(filter, choice)]
+        self.knobs = tuple(_make_knob(filter, P0, name) for name in [*names, *spare])
+        if not choices or len({ALIASES.get(name, name) for name in self.names}) < len(self.knobs):
             raise ValueError("`over` must name one or more different things to tune, such as ('gamma', 'Q').")
 
     @property
@@ -144,6 +149,8 @@ class Knobs(AbstractFamily):
 
 def scale_fields(filter: Estimator) -> list[str]:
     """Those that it declares. One that declares none may still be searched over positive fields of the usual names."""
+    if members := members_of(filter):
+        return list(dict.fromkeys(name for member in members.values() for name in scale_fields(member)))
     fields: dict[str, Any] = {name: getattr(filter, name, None) for name in USUAL_SCALES}
     usual = [name for name, value in fields.items() if eqx.is_array_like(value) and np.ndim(value) == 0]
     return filter.scale_fields or [name for name in usual if is_traced(fields[name]) or fields[name] > 0]
@@ -151,8 +158,10 @@ def scale_fields(filter: Estimator) -> list[str]:
 
 def every_knob(filter: Estimator) -> list[str]:
     """The usual ones that this filter has. A weight of zero has no scale to tune from."""
-    leaves = _leaves(None, filter)
-    weights = [name for name in ("Q", "R") if eqx.is_inexact_array(leaves.get(name)) and np.any(leaves[name])]
+    leaves = leaves_of(None, filter)
+    has_scale = lambda path: eqx.is_inexact_array(leaves[path]) and np.any(leaves[path])
+    paths = lambda name: [path for each in expanded(filter, name) for path in paths_of(filter, leaves, each)]
+    weights = [name for name in ("Q", "R") if any(map(has_scale, paths(name)))]
     return scale_fields(filter) + weights + ["clip"] * _takes_clip(filter)
 
 
@@ -209,16 +218,18 @@ def _first_clip(filter: Any) -> np.ndarray:
     return _CLIP_IN_DEVIATIONS * (deviations if filter.clip.ndim else deviations.max())
 
 
+def _names_of(filter: Estimator, choice: Choice) -> list[Any]:
+    name = _name_of(filter, choice)
+    if isinstance(name, str):
+        return expanded(filter, name)
+    arrays = leaves_of(None, filter)
+    return [path for path in jax.tree.leaves(name) if eqx.is_inexact_array(arrays.get(path))] or [name]
+
+
 def _name_of(filter: Estimator, choice: Choice) -> Any:
     if not callable(choice):
         return choice
-    return choice(jax.tree.unflatten(jax.tree.structure(filter), list(_leaves(None, filter))[1:]))
-
-
-def _leaves(P0: Any, filter: Estimator) -> dict[str, Any]:
-    """Every leaf, by its dotted path from the filter."""
-    paths = jax.tree.leaves_with_path(filter)
-    return {"P0": P0} | {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
+    return choice(jax.tree.unflatten(jax.tree.structure(filter), list(leaves_of(None, filter))[1:]))
 
 
 def with_values(P0: Any, filter: Estimator, values: dict[str, Any]) -> tuple[Any, Estimator]:
@@ -232,25 +243,24 @@ def with_values(P0: Any, filter: Estimator, values: dict[str, Any]) -> tuple[Any
         others = {name: value for name, value in values.items() if name != DELTA}
         P0, filter = with_values(P0, filter, others)
         return P0, assuming_delta(filter, values[DELTA])
-    leaves = _leaves(P0, filter)
+    leaves = leaves_of(P0, filter)
     for name, value in values.items():
-        path = _ALIASES.get(name, name)
-        if path not in leaves or (name != "P0" and jnp.shape(leaves[path]) != jnp.shape(value)):
+        paths = paths_of(filter, leaves, name)
+        if not paths or (name != "P0" and any(jnp.shape(leaves[path]) != jnp.shape(value) for path in paths)):
             raise ValueError(f"This {type(filter).__name__} has no `{name}` of shape {jnp.shape(value)}.")
-        leaves[path] = value
+        leaves |= dict.fromkeys(paths, value)
     P0, *rest = leaves.values()
     return P0, jax.tree.unflatten(jax.tree.structure(filter), rest)
 
 
-def _make_knob(filter: Estimator, P0: Weight, choice: Choice) -> _Knob:
-    leaves = _leaves(P0, filter)
-    name = _name_of(filter, choice)
+def _make_knob(filter: Estimator, P0: Weight, name: Any) -> _Knob:
+    leaves = leaves_of(P0, filter)
     if isinstance(name, str) and name == N_SCALE and has_N(filter):
         return _Knob(N_SCALE, "positive", as_array(1.0, name), as_array(1.0, name))
     if isinstance(name, str) and name == DELTA and _takes_delta(filter):
         centre = as_array(np.zeros(filter.plant.delta_shape), name)
         return _Knob(DELTA, "ball", centre, centre)
-    path = _ALIASES.get(name, name) if isinstance(name, str) else None
+    path = next(iter(paths_of(filter, leaves, name)), None) if isinstance(name, str) else None
     if path is not None and isinstance(leaves.get(path), int):
         raise ValueError(
             f"`over` names {name!r}, which is an integer and so fixed. Write it as a float, such as 2.0."
@@ -265,13 +275,16 @@ def _make_knob(filter: Estimator, P0: Weight, choice: Choice) -> _Knob:
         return _Knob(
             name, "positive", given, as_array(np.where(np.isinf(value), _first_clip(filter), value), name)
         )
-    if name in _WEIGHTS and not value.any():
+    if name == "transition" and isinstance(filter, FilterBank):
+        return _Knob(name, "probabilities", given, given)
+    is_weight = field_of(filter, name) in _WEIGHTS
+    if is_weight and not value.any():
         raise ValueError(
             f"`{name}` is zero, so it has no scale to tune from. Start from a small positive value."
         )
-    if name in _WEIGHTS and value.ndim == 2:
+    if is_weight and value.ndim == 2:
         ridge = np.diag(1e-9 * np.where(np.diag(value) > 0, np.diag(value), value.max()))
         return _Knob(name, "definite", given, as_array(np.linalg.cholesky(value + ridge), name))
-    positive = name in _WEIGHTS or (name != "blend" and value.ndim == 0 and value > 0)
+    positive = is_weight or (name != "blend" and value.ndim == 0 and value > 0)
     origin = as_array(np.where(np.isinf(value), _STAND_IN_FOR_INFINITY, value), name)
     return _Knob(name, "positive" if positive else "free", given, origin)

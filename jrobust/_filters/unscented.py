@@ -1,0 +1,113 @@
+"""The unscented Kalman filter, as a Kalman filter on a statistical linearisation.
+
+See Wan and van der Merwe, "The unscented Kalman filter for nonlinear estimation", and for continuous time Särkkä,
+"On unscented Kalman filtering for state estimation of continuous-time nonlinear systems".
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._engine.riccati import RiccatiTerms
+from .._engine.symmetric import square_root
+from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
+from .._model.arguments import as_duration
+from .base import AbstractNonlinearFilter
+
+
+class _Fit(NamedTuple):
+    """A function of the error `d` as `mean + slope @ d`, and the covariance of what that leaves out."""
+
+    mean: Float[Array, " k"]
+    slope: Float[Array, "k n"]
+    rest: Float[Array, "k k"]
+
+
+class UnscentedKalmanFilter(AbstractNonlinearFilter):
+    """The Kalman filter with sigma points in the place of Jacobians. It ignores the plant's uncertainty.
+
+    The points lie `alpha √(n + kappa)` standard deviations from the estimate, along the columns of Cholesky's
+    factor of `P`, and are drawn anew for each sample. With the defaults no weight is negative.
+
+    Args:
+        plant: In continuous or discrete time.
+        Q: The weight on the disturbance.
+        R: The weight on the measurement noise.
+        alpha: Scales the spread of the points.
+        beta: Adds weight to the central point in covariances. 2 suits a Gaussian.
+        kappa: Widens the spread.
+        clip: A bound on the innovation. See `AbstractNonlinearFilter`.
+    """
+
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: AbstractPlant,
+        Q: Any,
+        R: Any,
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        clip: Any = None,
+    ) -> None:
+        super().__init__(plant, Q, R, clip=clip)
+        self.alpha = as_duration(alpha, "alpha")
+        self.beta = float(beta)
+        self.kappa = float(kappa)
+        if not -plant.n_errors < self.kappa < math.inf or not math.isfinite(self.beta):
+            raise ValueError(f"`beta` and `kappa` must be finite, and `kappa` above {-plant.n_errors}.")
+
+    def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
+        """Those of a `P` that tends to zero."""
+        return self.jacobian_terms(t, x, u)
+
+    def terms_given_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
+        plant = self.plant
+        L = square_root(P, least=len(P) * float(jnp.finfo(P.dtype).eps))
+        f, h = plant.f_at(t, x, u), plant.h_at(t, x, u)
+        motion = self._fit(lambda d: plant.error_motion(t, x, f, d, u), L)
+        seen = self._fit(lambda d: plant.residual(plant.h_at(t, plant.moved(x, d), u), h), L)
+        W, R = self.noises(t, x, u)
+        is_discrete = plant.dt is not None
+        return RiccatiTerms(
+            f=plant.moved(f, motion.mean) if is_discrete else f + plant.as_rate(x, motion.mean),
+            h=h + seen.mean,
+            A=motion.slope,
+            C=seen.slope,
+            # What a linearisation leaves out is of second order in time, so a differential equation has none.
+            W=W + motion.rest if is_discrete else W,
+            R=R if spacing is None else R + seen.rest,
+        )
+
+    def _fit(self, function: Callable[[Array], Array], L: Square) -> _Fit:
+        """`function` is zero at zero. Pairing the points gives their covariance as a sum of squares."""
+        n = len(L)
+        square = self.alpha**2 * (n + self.kappa)
+        spread = math.sqrt(square)
+        plus, minus = jnp.split(jax.vmap(function)(jnp.vstack([spread * L.T, -spread * L.T])), 2)
+        middles = (plus + minus) / 2
+        mean = middles.sum(0) / square
+        bends = middles - mean[None]
+        central_weight = 1 - n / square + 1 - self.alpha**2 + self.beta
+        rest = bends.T @ bends / square + central_weight * jnp.outer(mean, mean)
+        return _Fit(mean, _divided((plus - minus).T / (2 * spread), L), rest)
+
+
+def _divided(D: Float[Array, "k n"], L: Square) -> Float[Array, "k n"]:
+    """`D L⁻¹` by back substitution. A state with no variance has no slope to find, and gets zero."""
+
+    def substitute(D: Array, k: Array) -> tuple[Array, Array]:
+        column = D[:, k] * jnp.where(L[k, k] > 0, 1 / jnp.where(L[k, k] > 0, L[k, k], 1), 0)
+        return D - jnp.outer(column, L[k]), column
+
+    return lax.scan(substitute, D, jnp.arange(len(L)), reverse=True)[1].T
