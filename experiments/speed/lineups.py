@@ -79,6 +79,17 @@ def _records(case: str, title: str, others: dict[str, Contender]) -> dict[str, L
     return {case: Lineup(title, "records", "references.for_records", case, contenders | others)}
 
 
+def _discrete(family: str, job: str) -> dict[str, Lineup]:
+    case = f"{family}-{job}"
+    peers = {name: Contender(f"discrete.{name.lower()}", "peers") for name in ("dynamax", "FilterPy")}
+    title = f"Discrete {family.capitalize()}, {job.replace('-', ' ')}"
+    return {
+        case: Lineup(
+            title, "records", "discrete.for_discrete", case, {NEW: Contender("discrete.ours")} | peers
+        )
+    }
+
+
 def _stream(case: str) -> dict[str, Lineup]:
     contenders = _against_release("streams.ours")
     contenders |= {name + SYNCHRONOUS: each._replace(asynchronous=False) for name, each in contenders.items()}
@@ -130,6 +141,10 @@ LINEUPS = {
     **_study("mlp", "Plant with an MLP", release_draws=TWO_CHUNKS, plain_draws=128),
     **_records("256-records", "256 records", {}),
     **_records("one-record", "One long record", _DISCRETE_PEERS),
+    **_discrete("kalman", "one-record"),
+    **_discrete("kalman", "256-records"),
+    **_discrete("unscented", "one-record"),
+    **_discrete("unscented", "256-records"),
     **_stream("pendulum"),
     **_stream("motor"),
     **_derivatives("motor", "Motor", _GRADIENTS),

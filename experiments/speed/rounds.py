@@ -68,7 +68,8 @@ class Worker:
 def reference(job: str, environments: Environments) -> Path:
     """The file of a job's inputs and SciPy's answers. The release makes the draws, so they must not change."""
     lineup = LINEUPS[job]
-    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in REFERENCE_SOURCES)
+    names = dict.fromkeys([*REFERENCE_SOURCES, f"{lineup.reference.partition('.')[0]}.py"])
+    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in names)
     name = f"{lineup.reference.partition('.for_')[2]}-{lineup.case}-{hashlib.sha256(sources).hexdigest()[:8]}.npz"
     path = environments.folder / "references" / name
     if not path.exists():

@@ -92,6 +92,12 @@ TARGETS = [
     _over_release("`jrobust study fm`, cold", "command", 0.25)._replace(rounds=COLD),
     _over_release("One long record", "one-record", 1),
     *(
+        Target(f"{LINEUPS[job].title}: speed over {peer}'s", [job], peer, NEW, "at least", bound)
+        for job in LINEUPS
+        if job.startswith(("kalman-", "unscented-"))
+        for peer, bound in (("dynamax", 10), ("FilterPy", 100))
+    ),
+    *(
         _over_release(f"`Stream.step` on the {case}", f"stream-{case}", 0.5, variant)
         for case in ("pendulum", "motor")
         for variant in ("", SYNCHRONOUS)
