@@ -208,3 +208,12 @@ def test_fixed_steps_have_fourth_order_and_say_when_they_are_too_long(tmp_path):
         assert (short.code, long.code) == (0, code_of(RESULTS.step_too_long))
         errors.append(short.x[0] - 0.5)
     assert errors[0] / errors[1] == pytest.approx(16, rel=0.2)
+
+
+@pytest.mark.parametrize("only_in_c", [{}, {"fixed_steps": 2}], ids=["adaptive", "fixed"])
+def test_friction_sticks(only_in_c, tmp_path):
+    f = lambda t, x, u, p: jnp.array([x[1], -jnp.sign(x[1])])
+    filter = jrobust.ExtendedKalmanFilter(jrobust.Plant(f, lambda t, x, u, p: x[:1], 2), 0.1, 0.1)
+    ys = np.where(TS < 1, 0.3, np.nan)[:, None]
+    calls = assert_same_steps(filter, tmp_path, TS, ys, None, [0, 0.5], np.eye(2), only_in_c=only_in_c)
+    assert calls[-1].x[1] == 0

@@ -167,3 +167,41 @@ def test_bad_bounds_are_named(bounds, message):
 def test_a_start_outside_the_bounds_is_refused():
     with pytest.raises(ValueError, match="level = -1, outside its `bounds`"):
         predicted(TANK, [-1], [0, 1])
+
+
+def test_a_stop_takes_a_few_steps_although_every_sample_knocks_the_estimate_loose():
+    ts = np.arange(101) / 100
+    record = jrobust.Samples(ts, np.random.default_rng(0).normal(0, 1e-4, 101))
+    filter = jrobust.ExtendedKalmanFilter(BLOCK, [0, 1e-4], 1e-8)
+    found = jrobust.estimate(filter, record, x0=[0, 0], P0=1e-6, max_steps=6)
+
+    # Between samples the estimate slows at a unit rate until it stops, and P is that of a double integrator.
+    x, P, Phi = np.zeros(2), 1e-6 * np.eye(2), np.array([[1, 0.01], [0, 1]])
+    for y, estimate in zip(np.ravel(record.ys), found.x):
+        K = P[0] / (P[0, 0] + 1e-8)
+        x, P = x + K * (y - x[0]), P - np.outer(K, P[0])
+        close(estimate, x, rtol=1e-6, atol=1e-12)
+        moving = min(abs(x[1]), 0.01)
+        x = x + np.sign(x[1]) * np.array([abs(x[1]) * moving - moving**2 / 2, -moving])
+        P = Phi @ P @ Phi.T + 1e-4 * np.array([[1e-6 / 3, 1e-4 / 2], [1e-4 / 2, 1e-2]])
+
+
+def test_a_switch_that_moves_away_does_not_take_the_state_with_it():
+    plant = jrobust.Plant(lambda t, x, u, p: -jnp.sign(x - jnp.where(t > 1.3, 2, 0)), position, 1)
+    close(predicted(plant, [1], [0, 2, 4], max_step=1)[:, 0], [1, 0.7, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize("is_fast", [lambda x: jnp.sin(2 * np.pi * x) > 0, lambda x: x % 1 < 0.5])
+def test_no_step_passes_over_a_pair_of_switches(is_fast):
+    plant = jrobust.Plant(lambda t, x, u, p: jnp.where(is_fast(x), 2.0, 1.0), position, 1)
+    close(predicted(plant, [0.2], [0, 7.5], max_steps=5000)[-1], [10.2], rtol=1e-6)
+
+
+def test_the_derivative_of_P_sees_when_a_saturation_ends_and_a_tank_empties():
+    f = lambda t, x, u, p: jnp.array([-jnp.minimum(x[0], 1), -jnp.sqrt(x[1])])
+    filter = jrobust.ExtendedKalmanFilter(jrobust.Plant(f, position, 2, bounds={1: (0, None)}), [0, 1], 1)
+    record = jrobust.Samples([0, 3], [np.nan, np.nan])
+    variances = lambda x0: jnp.diag(jrobust.estimate(filter, record, x0=x0, P0=1, throw=False).P[-1])
+    # They are exp(−2 (4 − x1)), and 3 − 2 √x2 since an empty tank has forgotten its start.
+    found = jax.jacfwd(variances)(jnp.array([2.5, 0.25]))
+    close(found, np.diag([2 * np.exp(-3), -2]), rtol=1e-4, atol=1e-6)

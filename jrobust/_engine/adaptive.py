@@ -7,27 +7,38 @@ import dataclasses
 
 import equinox as eqx
 
+from .events import events_of
 from .fixed_steps import in_fixed_steps
+from .hybrid import as_hybrid
 from .integrator import Integrator
-from .loop import Scheme, first_cursor, loop, loop_with_adjoint
+from .loop import Scheme, loop, loop_with_adjoint
 from .state import Progress
-from .stepping import Equation, attempt, step
+from .stepping import Equation, attempt, first_cursor, step_again
 from .system import AbstractSystem
 from .trees import frozen
 
-_STEPS = Scheme(attempt, step)
+_STEPS = Scheme(attempt, step_again, first_cursor)
 
 
 def cross(system: AbstractSystem, progress: Progress, integrator: Integrator, reverse: bool) -> Progress:
-    floors = lambda elapsed, y, dt: frozen(system).floors(*frozen((elapsed, y, dt, integrator.rtol)))
-    rates = lambda elapsed, y, dt: system.rates(elapsed, y, dt)
-    limits = tuple(system.bounds.items()), tuple(system.spaces.items())
-    equation = Equation(rates, system.t0, system.span, floors, *limits)
+    hybrid = as_hybrid(system, integrator.rtol)
+    if integrator.fixed_steps is not None and hybrid and not hybrid.may_slide:
+        hybrid = None  # Fixed steps cross a kink or a bound well enough, and with far less work.
+    equation = Equation(
+        rates=None if hybrid else lambda elapsed, y: system.rates(elapsed, y),
+        t0=system.t0,
+        span=system.span,
+        negligible_power=lambda _, y: frozen(system).negligible_power(*frozen((y, integrator.rtol))),
+        events=hybrid and events_of(hybrid, progress.y),
+        spaces=tuple(system.spaces.items()),
+    )
     if integrator.fixed_steps is not None:
-        return in_fixed_steps(equation, first_cursor(progress), integrator, integrator.fixed_steps).progress
-    if not reverse:
-        return loop(_STEPS, equation, progress, integrator).progress
-    # A custom derivative sees only its arguments, so whatever the model closes over has to become one.
-    explicit = lambda function: eqx.filter_closure_convert(function, system.span, progress.y, system.span)
-    equation = dataclasses.replace(equation, rates=explicit(rates), floors=explicit(floors))
-    return loop_with_adjoint(_STEPS, equation, progress, integrator)
+        return in_fixed_steps(equation, system.confined, progress, integrator, integrator.fixed_steps)
+    if reverse:
+        # A custom derivative sees only its arguments, so whatever the model closes over has to become one.
+        explicit = lambda function: function and eqx.filter_closure_convert(function, system.span, progress.y)
+        functions = {name: explicit(getattr(equation, name)) for name in ("rates", "negligible_power")}
+        progress = loop_with_adjoint(_STEPS, dataclasses.replace(equation, **functions), progress, integrator)
+    else:
+        progress = loop(_STEPS, equation, progress, integrator).progress
+    return progress._replace(y=system.confined(progress.y)) if system.bounds else progress

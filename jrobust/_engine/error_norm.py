@@ -10,7 +10,6 @@ from .._model.space import Space
 from .integrator import Integrator
 from .state import Belief, Joint
 from .symmetric import diagonal, pack, weighted_squares
-from .system import Floors
 from .trees import larger, smaller
 
 # A state that passes through zero is judged against its change over this many steps, or its deviation if less.
@@ -19,8 +18,6 @@ _STEPS_AHEAD = 50
 _NEGLIGIBLE = 1e-6
 # The rounding of one state reaches the others through the gain, magnified by about this much.
 _ROUNDING_GAIN = 30
-# A jump of the rates is located to this share of the tolerance on the time elapsed.
-_JUMP_TIMING = 1e-2
 # A change that is this much error may be mere rounding. Only a run that stalls takes it for that, and only in a state
 # that has no variance and vanishes beside another.
 _UNRESOLVED = 1e-2
@@ -47,7 +44,7 @@ class Trial(NamedTuple):
     """By position in `Joint.states`."""
 
 
-def squared_error(trial: Trial, floors: Floors, integrator: Integrator) -> Float[Array, ""]:
+def squared_error(trial: Trial, negligible_power: Array, integrator: Integrator) -> Float[Array, ""]:
     """At most 1 for a step that meets the tolerances. NaN if the step is not finite."""
     y0, y1, error = trial.y0, trial.y1, trial.error
     eps = jnp.finfo(trial.dt.dtype).eps
@@ -69,18 +66,18 @@ def squared_error(trial: Trial, floors: Floors, integrator: Integrator) -> Float
     # The true state is judged on the scale of the first estimate.
     of_truth = spreads[0] if spreads else (jnp.zeros(0), jnp.zeros(()))
     for i, (variances, noise) in enumerate([of_truth, *spreads]):
-        total += _of_state(i, trial, variances, noise, floors, integrator)
+        total += _of_state(i, trial, variances, noise, integrator)
     for after, slip in zip(y1.others, error.others):
         total += jnp.sum(slip**2 / (1 + after**2)) / max(slip.size, 1)
 
-    sizes = _nonzero(jnp.abs(y1.integrals) + trial.dt * floors.integrands, y0.integrals, trial, integrator)
+    sizes = _nonzero(jnp.abs(y1.integrals) + trial.dt * negligible_power, y0.integrals, trial, integrator)
     total += (1 if integrator.steps_freely else _LENIENCY) * jnp.sum((error.integrals / sizes) ** 2)
     total += _LENIENCY * error.gain**2 / (1 + (y1.gain - y0.gain) ** 2)
     return total * rtol**-2
 
 
 def _of_state(
-    i: int, trial: Trial, variances: Array, noise: Array, floors: Floors, integrator: Integrator
+    i: int, trial: Trial, variances: Array, noise: Array, integrator: Integrator
 ) -> Float[Array, ""]:
     """The mean squared relative error of one of the `states`. A share `noise` of each variance is as good as zero."""
     before, after, slip = (y.states[i] for y in (trial.y0, trial.y1, trial.error))
@@ -92,9 +89,6 @@ def _of_state(
     )
     if (space := trial.spaces.get(i)) is not None:
         squares += space.for_states(jnp.zeros(space.dimension), 1.0)
-    if (nearby := floors.nearby.get(i)) is not None:
-        squares += (_JUMP_TIMING * (trial.elapsed + trial.dt) * nearby.jump) ** 2
-        slip = jnp.abs(slip) + nearby.distance
     if integrator.atol is not None:
         squares += (integrator.atol / integrator.rtol) ** 2
     if integrator.is_final:
@@ -118,6 +112,19 @@ def _nonzero(sizes: Array, before: Array, trial: Trial, integrator: Integrator) 
 def _fitted(vector: Array, length: int) -> Array:
     """Cut, or continued with zeros. An augmented filter has more states than the plant, and others have fewer."""
     return jnp.pad(vector[:length], (0, max(length - len(vector), 0)))
+
+
+def rounding_of_states(y: Joint, spaces: dict[int, Space], rtol: Float[Array, ""]) -> list[Array]:
+    """For each of the `states`, the changes that are too small to mean anything."""
+    deviations = [jnp.sqrt(jnp.abs(diagonal(belief.P))) for belief in y.beliefs]
+    deviations = [
+        spaces[i].for_states(d, 0.0) if i in spaces else d for i, d in enumerate(deviations, start=1)
+    ]
+    of_truth = deviations[0] if deviations else jnp.zeros(0)
+    return [
+        4 * jnp.finfo(x.dtype).eps * jnp.abs(x) + _NEGLIGIBLE * rtol * _fitted(spread, len(x))
+        for x, spread in zip(y.states, [of_truth, *deviations])
+    ]
 
 
 def natural_units(y: Joint) -> Joint:

@@ -21,6 +21,8 @@ class Cursor(NamedTuple):
     fraction: Float[Array, ""]
     attempts: Int[Array, ""]
     crawled: Int[Array, ""]
+    course: Any = None
+    """What the scheme remembers of events in this interval, if it has any."""
 
 
 class Equation(Protocol):
@@ -28,15 +30,16 @@ class Equation(Protocol):
     def span(self) -> Float[Array, ""]: ...
 
 
+def at_start(equation: Equation, progress: Progress, integrator: Integrator) -> Cursor:
+    return Cursor(progress, jnp.zeros(()), jnp.int32(0), jnp.int32(0))
+
+
 class Scheme(NamedTuple):
     """A way of stepping. `step` repeats the arithmetic of an accepted `attempt`, for its derivative."""
 
     attempt: Callable[[Any, Cursor, Integrator], Cursor]
     step: Callable[[Any, Cursor, Array, Integrator], tuple[Joint, Any]]
-
-
-def first_cursor(progress: Progress) -> Cursor:
-    return Cursor(progress, jnp.zeros(()), jnp.int32(0), jnp.int32(0))
+    first: Callable[[Any, Progress, Integrator], Cursor] = at_start
 
 
 def _goes_on(equation: Equation, cursor: Cursor) -> Bool[Array, ""]:
@@ -46,7 +49,9 @@ def _goes_on(equation: Equation, cursor: Cursor) -> Bool[Array, ""]:
 def loop(scheme: Scheme, equation: Equation, progress: Progress, integrator: Integrator) -> Cursor:
     goes_on = lambda cursor: _goes_on(equation, cursor)
     return lax.while_loop(
-        goes_on, lambda cursor: scheme.attempt(equation, cursor, integrator), first_cursor(progress)
+        goes_on,
+        lambda cursor: scheme.attempt(equation, cursor, integrator),
+        scheme.first(equation, progress, integrator),
     )
 
 
@@ -91,7 +96,7 @@ def _(
     system, y = moving
     attempts, end = reached
     tuned, fixed = eqx.partition(system, perturbed[0])
-    first = first_cursor(progress._replace(y=y))
+    first = scheme.first(system, progress._replace(y=y), integrator)
     stride = jnp.ceil(jnp.sqrt(attempts.astype(y.gain.dtype)))
 
     def undo(state: Any) -> Any:

@@ -1,161 +1,173 @@
 """Motion along a switch of the model, as when Coulomb friction sticks.
 
-Where `f` jumps across a surface `s(x) = 0` and pushes back from both sides, a solver would cross it for ever.
-Filippov's solution, from "Differential Equations with Discontinuous Righthand Sides", stays on it with a blend of
-the two sides. Here the blend is the one that gives `ds/dt = −s / dt`, for the step `dt` in hand. That is not stiff,
-and the error control shortens the step until `s` is negligible.
+Where `f` jumps across a surface `s = 0` and pushes back from both sides, a solver would cross it for ever.
+Filippov's solution, from "Differential Equations with Discontinuous Righthand Sides", stays on it with the blend
+`(1 − λ) f_below + λ f_above` that gives `ds/dt = 0`, for as long as λ lies between 0 and 1.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._algebra.dense import inverse
-from .._model.abstract_plant import AbstractPlant, Input, State, Time
-from .._model.matrices import evaluate
-from .dependence import is_opened
+from .._model.abstract_plant import State, Time
+from .modes import AbstractSurfaces, Crossed, Guards, Modes, cancelling, guards_where
+from .switches import ABOVE, BELOW, ON, Sides, Switches
 
-MOST_SWITCHES, _SWEEPS = 16, 8
-# A switch is on its upper side where `s` is positive, and `s` is its first operand minus its second, times this.
-_ORIENTATIONS = {"sign": 1, "gt": 1, "ge": 1, "lt": -1, "le": -1}
-# Taking the other side of a switch would run these where the model's author does not expect it.
-_UNSAFE = {"while", "pure_callback"}
-_AS_WRITTEN = -1
+_SWEEPS = 8
+# A state that is this many roundings from a surface has left it.
+_CLEARLY = 4
 
-
-class Nearby(NamedTuple):
-    """The switches that a step may reach, as they bear on each state."""
-
-    jump: State
-    """Of its rate."""
-    distance: State
-    """From the surfaces that will hold it. The blend covers that too slowly, so it counts as error."""
+Each = Float[Array, " jumping"]
+Response = Float[Array, "jumping jumping"]
+"""What each switch's jump adds to each `ds/dt`."""
+Model = Callable[[Time, State, Sides | None], tuple[State, Array]]
+"""`f` on the given sides, and each switch's `s`."""
 
 
-class Switches:
-    """The signs and comparisons in `f` that depend on the state, near one point."""
+class Sliding(AbstractSurfaces):
+    def __init__(
+        self, switches: Switches, model: Model, t: Time, x: State, blur: tuple[Time, State], rtol: Array
+    ) -> None:
+        """`blur` is how much of `t` and of `x` is mere rounding."""
+        self._model = model
+        self._t = t
+        self._x = x
+        self._blur = blur
+        self._rtol = rtol
+        self._count = switches.count
+        self._jumping = np.array(switches.jumping, np.int32)
 
-    def __init__(self, plant: AbstractPlant, t: Time, x: State, u: Input) -> None:
-        self._t, self._x = t, x if plant.bounds is None else plant.bounds.clip(x)
-        self._jaxpr = jax.make_jaxpr(lambda t, x: evaluate(plant._as_made(plant.f), t, x, u, plant.params))(
-            t, x
+    def _geometry(self, sides: Sides | None) -> tuple[Array, Array, Float[Array, "switches n"]]:
+        """`s`, and its derivatives in `t` and `x`."""
+        surfaces = lambda t, x: (self._model(t, x, sides)[1],) * 2
+        (by_time, by_state), s = jax.jacfwd(surfaces, (0, 1), has_aux=True)(self._t, self._x)
+        return s, *(jnp.where(jnp.isfinite(slopes), slopes, 0) for slopes in (by_time, by_state))  # pyright: ignore
+
+    def _slack(self, by_time: Array, by_state: Array) -> Array:
+        return jnp.abs(by_time) * self._blur[0] + jnp.abs(by_state) @ self._blur[1]
+
+    def _jumps(self, sides: Sides) -> tuple[Float[Array, "jumping n"], Float[Array, "jumping n"]]:
+        """How `f` changes as each switch goes from its side to below, and from below to above."""
+        f = lambda sides: self._model(self._t, self._x, sides)[0]
+        chosen = np.eye(self._count, dtype=bool)[self._jumping]
+        changed = jnp.stack([jnp.where(chosen, side, sides) for side in (BELOW, ABOVE)])
+        below, above = jax.vmap(jax.vmap(f))(changed)
+        return below - f(sides)[None], above - below
+
+    def _spread(self, values: Array, others: Array) -> Array:
+        """Those of the jumping switches, among `others` for all."""
+        return others.at[self._jumping].set(values)
+
+    def natural(self) -> tuple[Modes, Bool[Array, " switches"]]:
+        s, by_time, by_state = self._geometry(None)
+        side = jnp.where(s > 0, ABOVE, jnp.where(s < 0, BELOW, ON)).astype(s.dtype)
+        return Modes(side, jnp.zeros(self._count, bool)), jnp.abs(s) <= self._slack(by_time, by_state)
+
+    def motion(self, modes: Modes, rate: State) -> tuple[State, Guards]:
+        s, by_time, by_state = self._geometry(modes.side)
+        blend = jnp.zeros_like(s)
+        if len(self._jumping):
+            held = modes.held[self._jumping]
+
+            def slide() -> tuple[State, Each]:
+                to_below, jumps = (jnp.where(held[:, None], each, 0) for each in self._jumps(modes.side))
+                midway = (to_below + jumps / 2).sum(0)
+                normals = by_state[self._jumping]
+                response = normals @ jumps.T
+                excess = _solve(response, by_time[self._jumping] + normals @ (rate + midway), held)
+                return cancelling(rate, midway - excess @ jumps), jnp.where(
+                    jnp.diag(response) < 0, ON - excess, -1
+                )
+
+            rate, shares = lax.cond(held.any(), slide, lambda: (rate, blend[self._jumping]))
+            blend = self._spread(shares, blend)
+        both_ways = lambda value: jnp.stack([value, -value], 1)
+        held = modes.held[:, None]
+        slack = self._slack(by_time, by_state)[:, None]
+        guards = guards_where(
+            jnp.stack([modes.side >= ON, modes.side <= ON], 1),
+            value=jnp.where(held, jnp.stack([blend, 1 - blend], 1), both_ways(s)),
+            slope=jnp.where(held, 0, both_ways(by_time + by_state @ rate)),
+            slack=jnp.where(held, self._rtol, slack),
         )
-        names, self.count = set(_primitives(self._jaxpr.jaxpr)), 0
-        if names & _ORIENTATIONS.keys() and not names & _UNSAFE and not self._jaxpr.effects:
-            count = len(jax.eval_shape(self._evaluate, t, x)[1])
-            self.count = count if count <= MOST_SWITCHES else 0
+        return rate, guards._replace(is_off=held & (both_ways(s) < -_CLEARLY * slack))
 
-    def _evaluate(self, t: Time, x: State, forced: Array | None = None) -> tuple[State, Array, Array]:
-        """`f` with each switch `forced` to the side 0 or 1; each one's `s`; and the side that it is really on."""
-        surfaces, sides = [jnp.zeros(0, x.dtype)], [jnp.zeros(0, x.dtype)]
+    def settled(
+        self, modes: Modes, guards: Guards, near: Bool[Array, " switches"], crossed: Crossed
+    ) -> Modes:
+        drift = jnp.where(modes.side >= ON, guards.slope[:, 0], -guards.slope[:, 1])
+        # One that is being passed starts on the side that it comes from, so that derivatives see the crossing.
+        side = jnp.where(near & (drift != 0), jnp.where(drift < 0, ABOVE, BELOW), modes.side)
+        side = jnp.where(crossed[:, 0], BELOW, jnp.where(crossed[:, 1], ABOVE, side)).astype(drift.dtype)
+        if not len(self._jumping):
+            return Modes(side, modes.held)
 
-        def switch(name: str, operands: list[Array], natural: Array) -> Array:
-            s = _ORIENTATIONS[name] * (operands[0] if name == "sign" else jnp.subtract(*operands))
-            start = sum(map(len, surfaces))
-            surfaces.append(s.ravel().astype(x.dtype))
-            sides.append(((natural + 1) / 2 if name == "sign" else natural).ravel().astype(x.dtype))
-            if forced is None:
-                return natural
-            side = forced[start : start + s.size].reshape(s.shape)
-            return jnp.where(
-                side == _AS_WRITTEN, natural, (2 * side - 1 if name == "sign" else side).astype(natural.dtype)
-            )
+        to_below, jumps = self._jumps(modes.side)
+        normals = self._geometry(modes.side)[2][self._jumping]
+        response = normals @ jumps.T
+        own = jnp.diag(response)
+        near, was_held, crossed = (each[self._jumping] for each in (near, modes.held, crossed))
+        arrives = crossed.any(1) & ~was_held
+        may_hold = near & ~was_held & (own < 0)
+        # Those that hold already stay among the unknowns, since the arrival of another may knock them loose.
+        stays = was_held & ~crossed.any(1) & (own < 0)
+        own = jnp.where(own < 0, own, -1)
+        blend = -jnp.sum(normals * to_below, 1) / own
+        blend = jnp.where(was_held, guards.value[self._jumping, 0], blend)
+        wanted = _complementary(response, drift[self._jumping], blend, may_hold | stays)
 
-        def run(closed: Any, arguments: list[tuple[Array, bool]]) -> list[tuple[Array, bool]]:
-            jaxpr = closed.jaxpr
-            known = dict(zip(jaxpr.invars, arguments)) | {
-                v: (c, False) for v, c in zip(jaxpr.constvars, closed.consts)
-            }
-            read = lambda var: (var.val, False) if isinstance(var, Literal) else known[var]
-            for equation in jaxpr.eqns:
-                pairs, primitive = [read(var) for var in equation.invars], equation.primitive
-                operands, follows_state = [value for value, _ in pairs], any(follows for _, follows in pairs)
-                if follows_state and primitive.name == "jit" and is_opened(equation):
-                    known.update(zip(equation.outvars, run(equation.params["jaxpr"], pairs)))
-                    continue
-                results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-                if follows_state and primitive.name in _ORIENTATIONS and _is_real(equation):
-                    results = switch(primitive.name, operands, results)
-                results = results if primitive.multiple_results else [results]
-                known.update((var, (result, follows_state)) for var, result in zip(equation.outvars, results))
-            return [read(var) for var in jaxpr.outvars]
+        falls = wanted < -self._rtol / 2
+        rises = wanted > 1 + self._rtol / 2
+        passes = jnp.where(arrives, jnp.where(crossed[:, 0], falls, rises), falls | rises)
+        held = self._spread((may_hold | stays) & ~passes, modes.held)
+        coming = jnp.where(falls, ABOVE, BELOW)
+        sides = jnp.where(stays, 1 - coming, jnp.where(may_hold & ~arrives, coming, side[self._jumping]))
+        return Modes(jnp.where(held, ON, self._spread(sides.astype(side.dtype), side)), held)
 
-        rate = run(self._jaxpr, [(t, False), (x, True)])[0][0]
-        return jnp.asarray(rate), jnp.concatenate(surfaces), jnp.concatenate(sides)
+    def projected(self, modes: Modes, x: State, longest: Time) -> State:
+        if not len(self._jumping):
+            return x
+        held = modes.held[self._jumping]
 
-    def _jumps(self) -> Float[Array, "switches n"]:
-        """By how much each switch changes `f` from its lower side to its upper. It is zero if a side is undefined."""
+        def project() -> State:
+            s, by_time, by_state = self._geometry(modes.side)
+            jumps = jnp.where(held[:, None], self._jumps(modes.side)[1], 0)
+            response = by_state[self._jumping] @ jumps.T
+            s, slack = s[self._jumping], self._slack(by_time, by_state)[self._jumping]
+            is_near = jnp.abs(s) <= _CLEARLY * slack - longest * jnp.diag(response)
+            return cancelling(x, -_solve(response, s, held & is_near) @ jumps)
 
-        def jump(chosen: Array) -> State:
-            at = lambda side, chosen: self._evaluate(self._t, self._x, jnp.where(chosen, side, _AS_WRITTEN))[
-                0
-            ]
-            # Forced only where that is known to be finite, so that no NaN reaches a gradient.
-            chosen &= jnp.isfinite(at(1, chosen) - at(0, chosen)).all()
-            return at(1, chosen) - at(0, chosen)
-
-        return jax.vmap(jump)(jnp.eye(self.count, dtype=bool))
-
-    def _motion(self, rate: State) -> tuple[Array, Array, Array, Array, Array]:
-        """Each switch's `s`, its side and its jump; `ds/dt` at `rate`; and what each jump adds to that."""
-        surfaces = lambda t, x: self._evaluate(t, x)[1]
-        along = lambda d_t, d_x: jax.jvp(surfaces, (self._t, self._x), (jnp.full_like(self._t, d_t), d_x))[1]
-        _, s, side = self._evaluate(self._t, self._x)
-        jumps = self._jumps()
-        return s, side, jumps, along(1, rate), jax.vmap(lambda jump: along(0, jump), out_axes=1)(jumps)
-
-    def sliding(self, rate: State, dt: Time) -> State:
-        """`rate`, which is `f` plus whatever else acts on the state, with the switches that hold it blended."""
-        s, side, jumps, drift, response = self._motion(rate)
-        usable = (jnp.diag(response) < 0) & jnp.isfinite(drift + s)
-        response = jnp.where(usable[:, None] & usable[None, :], response, -jnp.eye(self.count))
-        drift, s = jnp.where(usable, drift, 0), jnp.where(usable, s, 0)
-        return rate + _blend(response, drift, s, side, dt) @ jumps
-
-    def nearby(self, rate: State, dt: Time) -> Nearby:
-        s, _, jumps, drift, response = self._motion(rate)
-        # The blend sets in one step before the surface, and so may within a step that starts two before.
-        is_near = (jnp.abs(s) <= 2 * dt * jnp.abs(drift)) & jnp.isfinite(drift)
-        attracts = is_near & (s * drift < 0) & (-jnp.diag(response) >= jnp.abs(drift))
-        distances = jnp.where(attracts, jnp.abs(s / jnp.diag(response)), 0)
-        return Nearby(is_near.astype(s.dtype) @ jnp.abs(jumps), distances @ jnp.abs(jumps))
+        return lax.cond(held.any(), project, lambda: x)
 
 
-def _blend(response: Array, drift: Array, s: Array, side: Array, dt: Time) -> Float[Array, " switches"]:
-    """How far each switch moves from its `side`, so that `ds/dt = drift + response @ blend` is nearest `−s / dt`."""
-    excess, own, count = drift + s / dt, jnp.diag(response), len(s)
+def _solve(response: Response, wanted: Each, held: Bool[Array, " jumping"]) -> Each:
+    """`response @ result = wanted` among those `held`. One that repeats the surface of another gets zero."""
+    index = jnp.arange(len(held))
+    least = jnp.finfo(wanted.dtype).eps ** 0.7
 
-    def sweep(blend: Array, _: None) -> tuple[Array, None]:
-        for k in range(count):
-            wanted = blend[k] - (excess[k] + response[k] @ blend) / own[k]
-            blend = blend.at[k].set(jnp.clip(wanted, -side[k], 1 - side[k]))
-        return blend, None
+    def eliminate(table: Array, k: Array) -> tuple[Array, None]:
+        counts = held[k] & (table[k, k] < least * jnp.minimum(response[k, k], 0))
+        row = jnp.where(counts, table[k] / jnp.where(counts, table[k, k], 1), 0)
+        return jnp.where((index == k)[:, None], row[None], table - jnp.outer(table[:, k], row)), None
 
-    # Projected Gauss–Seidel finds which switches hold, and a linear solve then gives their blend exactly.
-    blend = lax.stop_gradient(lax.scan(sweep, jnp.zeros_like(s), None, _SWEEPS if count > 1 else 1)[0])
-    beyond = drift + response @ blend + own * (1 - 2 * side - blend)
-    passes_through = s * beyond < 0
-    holds = (blend > -side) & (blend < 1 - side) & ~passes_through
-    blend = jnp.where(passes_through, 0, blend)
-    # Two switches on one surface make the equations singular.
-    ridge = (count > 1) * jnp.finfo(s.dtype).eps ** 0.7
-    coupling = jnp.where(holds[:, None] & holds[None, :], response / own[:, None], jnp.eye(count))
-    residual = jnp.where(holds, (excess + response @ blend) / own, 0)
-    blend = blend - inverse(coupling + ridge * jnp.eye(count)) @ residual
-    return jnp.where(blend < -side, -side, jnp.where(blend > 1 - side, 1 - side, blend))
+    return lax.scan(eliminate, jnp.column_stack([response, wanted]), index)[0][:, -1]
 
 
-def _is_real(equation: Any) -> bool:
-    return jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
+def _complementary(response: Response, drift: Each, blend: Each, is_free: Bool[Array, " jumping"]) -> Each:
+    """The λ that each free switch needs for `ds/dt = 0`, while the others do the same as far as 0 and 1 allow.
 
+    `drift` is `ds/dt` at `blend`. This is projected Gauss–Seidel.
+    """
+    own = jnp.where(is_free, jnp.diag(response), -1)
+    response = jnp.where(is_free[None, :], response, 0)
+    wanted = lambda now: now - (drift + response @ jnp.where(is_free, now - blend, 0)) / own
 
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
+    def relax(now: Each, k: Array) -> tuple[Each, None]:
+        return jnp.where(np.arange(len(now)) == k, jnp.clip(wanted(now), 0, 1), now), None
+
+    order = jnp.tile(jnp.arange(len(blend)), _SWEEPS)
+    return wanted(lax.scan(relax, blend, order)[0] if len(blend) > 1 else blend)

@@ -13,17 +13,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._model.space import Space
-from .._model.state_bounds import StateBounds
 from .._results import RESULTS
 from .error_norm import Trial, natural_units, squared_error
+from .events import Clock, Departure, Events, discounted
 from .extrapolation import linearly_implicit_step
 from .integrator import Integrator
-from .loop import Cursor
+from .loop import Cursor, at_start
 from .state import Joint, Progress
 from .stiffness import MOST_UNKNOWNS, next_regime
 from .symmetric import diagonal
-from .system import Floors
-from .trees import larger, smaller, where
+from .trees import frozen, larger, smaller, where
 
 # A pole shows as a run of shrinking steps, in which the state doubles in a tiny share of the time elapsed.
 _IMMINENT, _STEPS_TO_CONFIRM = 1e-5, 12
@@ -38,14 +37,44 @@ _RESOLUTION = 4
 
 
 class Equation(eqx.Module):
-    """All that stepping needs of a system. Its functions take the time elapsed, the state and the step."""
+    """All that stepping needs of a system. Its functions take the time elapsed and the state."""
 
-    rates: Callable[[Array, Joint, Array], Joint]
+    rates: Callable[[Array, Joint], Joint] | None
+    """None if it has `events`, which then give the rates in each mode."""
     t0: Float[Array, ""]
     span: Float[Array, ""]
-    floors: Callable[[Array, Joint, Array], Floors]
-    bounds: tuple[tuple[int, StateBounds], ...] = eqx.field(static=True)
+    negligible_power: Callable[[Array, Joint], Array]
+    events: Events | None
     spaces: tuple[tuple[int, Space], ...] = eqx.field(static=True)
+
+
+def first_cursor(equation: Equation, progress: Progress, integrator: Integrator) -> Cursor:
+    cursor = at_start(equation, progress, integrator)
+    if equation.events is None:
+        return cursor
+    return cursor._replace(
+        course=equation.events.first_course(_clock(equation, cursor, integrator), progress.y)
+    )
+
+
+def _clock(equation: Equation, cursor: Cursor, integrator: Integrator) -> Clock:
+    progress = cursor.progress
+    elapsed = cursor.fraction * equation.span
+    room = _next_stop(equation, cursor, integrator.jump_ts) * equation.span - elapsed
+    clock = Clock(
+        equation.t0, equation.span, elapsed, room, progress.step, integrator.rtol, progress.regime.is_implicit
+    )
+    return frozen(clock)
+
+
+def depart(equation: Equation, cursor: Cursor, integrator: Integrator) -> tuple[Cursor, Departure | None]:
+    """The cursor after any event that is due. That stands only if the step from it is accepted."""
+    if equation.events is None or cursor.course is None:
+        return cursor, None
+    departure = equation.events.depart(_clock(equation, cursor, integrator), cursor.progress.y, cursor.course)
+    fraction = cursor.fraction + lax.stop_gradient(departure.bridged / equation.span)
+    progress = cursor.progress._replace(y=departure.y)
+    return cursor._replace(progress=progress, fraction=fraction, course=departure.course), departure
 
 
 def n_unknowns(y: Joint) -> int:
@@ -61,13 +90,14 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
     y0 = cursor.progress.y
     is_implicit = cursor.progress.regime.is_implicit
     first, last = cursor.fraction * equation.span, end * equation.span
-    dt = lax.stop_gradient(last - first)
-    dt = jnp.where(dt > 0, dt, 1)
 
     def rates(elapsed: Any, y: Joint, _: Any = None) -> Joint:
         if integrator.jump_ts is not None:
             elapsed = jnp.clip(elapsed, *_clear_of_jumps(equation.t0, first, last, integrator.jump_ts))
-        return equation.rates(elapsed, y, dt)
+        if equation.events is not None and cursor.course is not None:
+            return equation.events.motion(jnp.asarray(elapsed), y, cursor.course.modes)[0]
+        assert equation.rates is not None
+        return equation.rates(elapsed, y)
 
     explicit = lambda last: integrator.method.step(
         diffrax.ODETerm(rates), first, last, y0, None, None, False
@@ -82,12 +112,17 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
         tried = lax.cond(eqxi.unvmap_any(is_implicit), implicit, lambda: (y0, y0))
         y1, error = where(is_implicit, tried, explicit(jnp.where(is_implicit, first, last)))
         y1 = y1.map_P(lambda after, before: _unsettled(before, after, cursor.progress.spent), y0)
+    if equation.events is not None and cursor.course is not None:
+        y1 = equation.events.landed(last, y1, cursor.course.modes, last - first, integrator.rtol)
     states = y1.states
-    for i, bounds in equation.bounds:
-        states[i] = _arrived(bounds, y0.states[i], states[i], dt, last)
     for i, space in equation.spaces:
         states[i] = space.project(states[i])
     return y1.with_states(states), error
+
+
+def step_again(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator) -> tuple[Joint, Joint]:
+    """The arithmetic of an accepted `attempt`."""
+    return step(equation, depart(equation, cursor, integrator)[0], end, integrator)
 
 
 def _clear_of_jumps(t0: Array, first: Array, last: Array, jump_ts: Array) -> tuple[Array, Array]:
@@ -105,13 +140,6 @@ def _unsettled(before: Array, after: Array, count: Array) -> Array:
     """
     nudge = jnp.finfo(after.dtype).eps * jnp.where(count % 2 < 1, 1, -1)
     return jnp.where(after == before, after * (1 + nudge), after)
-
-
-def _arrived(bounds: StateBounds, before: Array, after: Array, dt: Array, elapsed: Array) -> Array:
-    """A state that is an instant from its bound is put on it. The last of the way may be infinitely steep."""
-    instant = jnp.finfo(dt.dtype).eps ** 0.4 * elapsed / 10
-    ahead, (lo, hi) = after + (after - before) * (instant / dt), bounds.ends(len(after))
-    return bounds.clip(jnp.where(ahead < lo, lo, jnp.where(ahead > hi, hi, after)))
 
 
 def _next_stop(equation: Equation, cursor: Cursor, jump_ts: Array | None) -> Any:
@@ -155,16 +183,23 @@ def _magnitude(y: Joint) -> Float[Array, ""]:
 
 def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Cursor:
     progress = cursor.progress
-    end, is_cut_short = _target(equation, cursor, integrator)
-    y0 = progress.y
-    y1, error = step(equation, cursor, end, integrator)
     span = lax.stop_gradient(equation.span)
+    start, departure = depart(equation, cursor, integrator)
+    end, is_cut_short = _target(equation, start, integrator)
+    if departure is not None:
+        aimed = start.fraction + departure.aim / span
+        is_cut_short |= aimed < end
+        end = smaller(aimed, end)
+    y0 = start.progress.y
+    y1, error = step(equation, start, end, integrator)
     eps = jnp.finfo(span.dtype).eps
-    dt = (end - cursor.fraction) * span
-    before = cursor.fraction * span
+    dt = (end - start.fraction) * span
+    before = start.fraction * span
+    if departure is not None:
+        error = discounted(error, y0, y1, dt, departure.course, integrator.rtol)
     is_stalling = cursor.attempts > integrator.max_steps // 2
     trial = Trial(y0, y1, error, dt, before, span, is_stalling, dict(equation.spaces))
-    size = lax.stop_gradient(squared_error(trial, equation.floors(before, y0, dt), integrator))
+    size = lax.stop_gradient(squared_error(trial, equation.negligible_power(before, y0), integrator))
 
     is_finite = (size == size) & (_magnitude(y1) < jnp.inf)
     shortest = _RESOLUTION * eps * before
@@ -174,6 +209,14 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     # A step that was cut short says little about the next one.
     proposed = jnp.where(is_cut_short & (factor > 1), larger(dt * factor, progress.step), dt * factor)
     proposed = jnp.where(is_finite, larger(shortest, proposed), proposed)
+    course = None
+    if equation.events is not None and departure is not None and cursor.course is not None:
+        review = equation.events.review(_clock(equation, cursor, integrator), departure, dt, y1)
+        accepted &= review.retry == jnp.inf
+        proposed = jnp.where(review.is_too_long, smaller(review.retry, proposed), proposed)
+        proposed = jnp.where(accepted & departure.has_arrived, larger(before, proposed), proposed)
+        modes = where(accepted, departure.course.modes, cursor.course.modes)
+        course = departure.course._replace(modes=modes, retry=review.retry)
     fraction = jnp.where(accepted, end, cursor.fraction)
     elapsed = fraction * span
     attempts = cursor.attempts + 1
@@ -189,13 +232,16 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     if _may_go_implicit(y0, integrator):
         room = smaller(span - elapsed, integrator.max_step or jnp.inf)
         regime = jax.tree.map(
-            lax.stop_gradient, next_regime(regime, n_unknowns(y0), elapsed - before, proposed, room)
+            lax.stop_gradient,
+            next_regime(regime, n_unknowns(y0), elapsed - cursor.fraction * span, proposed, room),
         )
     is_lost = crawled >= _STEPS_TO_CONFIRM
     progress = (
-        Progress(where(accepted, y1, y0), proposed, progress.code, elapsed, progress.spent + 1, regime)
+        Progress(
+            where(accepted, y1, progress.y), proposed, progress.code, elapsed, progress.spent + 1, regime
+        )
         .failing(unfinished & is_lost & crawling, RESULTS.estimate_diverged)
         .failing(unfinished & (is_lost | ~(proposed > 2 * eps * elapsed + eps**3 * span)), RESULTS.not_finite)
         .failing(unfinished & exhausted, RESULTS.max_steps_reached)
     )
-    return Cursor(progress, fraction, attempts, crawled)
+    return Cursor(progress, fraction, attempts, crawled, course)

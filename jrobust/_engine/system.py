@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.abstract_plant import AbstractPlant, Input, Time
 from .._model.space import Space
 from .._model.state_bounds import StateBounds
-from .dependence import may_switch
-from .sliding import Nearby, Switches
 from .state import Joint, Progress
 from .symmetric import diagonal
 
@@ -20,14 +18,6 @@ from .symmetric import diagonal
 _NEGLIGIBLE_ENERGY = 1e-10
 
 Plants = Sequence[AbstractPlant | None]
-
-
-class Floors(NamedTuple):
-    """What the error control needs to know of the model, above all where a value is near zero."""
-
-    nearby: dict[int, Nearby]
-    """By position in `Joint.states`."""
-    integrands: Float[Array, ""]
 
 
 class AbstractSystem(eqx.Module):
@@ -99,36 +89,16 @@ class AbstractSystem(eqx.Module):
             states[i] = space.project(states[i])
         return y.with_states(states)
 
-    def rates(self, elapsed: Time, y: Joint, dt: Time | None = None) -> Joint:
-        """The flow, kept within the bounds. Given the step `dt`, a state may slide along a switch of its model."""
+    def rates(self, elapsed: Time, y: Joint) -> Joint:
+        """The flow, kept within the bounds."""
         flow = self.flow(elapsed, y)
         rates = flow.states
-        for i, switches in ({} if dt is None else self._switches(elapsed, y)).items():
-            rates[i] = switches.sliding(rates[i], dt)  # pyright: ignore[reportArgumentType]
         for i, bounds in self.bounds.items():
             rates[i] = bounds.inward(y.states[i], rates[i])
         return flow.with_states(rates)
 
-    def _switches(self, elapsed: Time, y: Joint) -> dict[int, Switches]:
-        """By position in `Joint.states`."""
-        if not any(plant is not None and may_switch(plant) for plant in self.plants):
-            return {}
-        u = self.input_at(elapsed, y)
-        found = {
-            i: Switches(plant, self.t0 + elapsed, x, u)
-            for i, (plant, x) in enumerate(zip(self.plants_at(elapsed), y.states))
-            if plant is not None and may_switch(plant)
-        }
-        return {i: switches for i, switches in found.items() if switches.count}
-
-    def floors(self, elapsed: Time, y: Joint, dt: Time, rtol: Float[Array, ""]) -> Floors:
-        nearby = {}
-        if found := self._switches(elapsed, y):
-            rates = self.rates(elapsed, y).states
-            nearby = {i: switches.nearby(rates[i], dt) for i, switches in found.items()}
-        return Floors(nearby, self._negligible_power(y, rtol))
-
-    def _negligible_power(self, y: Joint, rtol: Float[Array, ""]) -> Float[Array, ""]:
+    def negligible_power(self, y: Joint, rtol: Float[Array, ""]) -> Float[Array, ""]:
+        """The size below which the integrands need not be resolved."""
         if (plant := self.plants[0]) is None:
             return jnp.zeros(())
         squares = rtol * (y.truth**2 if plant.space is None else plant.space.for_errors(y.truth**2, 1.0))
