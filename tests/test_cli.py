@@ -76,6 +76,13 @@ def test_filter_merges_files_and_tells_what_it_understood(run, tmp_path):
     assert pd.read_csv("e.csv")["time"].tolist() == [5, 5.25, 5.5]
 
 
+def test_filter_takes_variances_and_a_hold(run, tmp_path):
+    (tmp_path / "log.csv").write_text("flow,gauge,var\n0,2,3\n1,,\n")
+    (tmp_path / "kalman.py").write_text(MODEL + "filters = {'k': jrobust.ExtendedKalmanFilter(plant, 1, 99)}")
+    assert run("filter kalman.py log.csv --rate 1 --variances gauge=var --hold backward --out e.csv")[0] == 0
+    np.testing.assert_allclose(pd.read_csv("e.csv").iloc[:, 1], [0.5, 1 - 0.5 / np.e], rtol=1e-4)
+
+
 def test_tune_takes_several_logs_before_or_after_the_model():
     for command in ("tune m.py --log a b", "tune --log a b m.py", "tune m.py --log a --log b"):
         arguments = make_parser().parse_args(command.split())

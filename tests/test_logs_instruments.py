@@ -42,6 +42,9 @@ SAME = {
     "a time for each channel": ("X_Value\tb\tX_Value\ty\n5\t2\t0.0\t1.5\n6\t2\t0.1\t1.6\n", {}),
     "optional text": ("t,y,operator\n0,1.5\n0.1,1.6,left\n", {}),
     "start and increment": ("X,y,Start,Increment,\nSequence,Volt,-2.2,1e-1,\n22,1.5,\n23,1.6,\n", {}),
+    "the same in the first row": ("X,y,Start,Increment\nSequence,V,,\n0,1.5,0,0.1\n1,1.6,,\n", {}),
+    "the same in the header": ("y,t0 =0, tInc = 1e-1,\n1.5,,\n1.6,,\n", {}),
+    "notes below the header": ("t,y\n***Start***\nrig,left\n***End***\n0,1.5\n0.1,1.6\n", {}),
     "the same above": ("Start: 0 ms\nIncrement = 100 ms\ny\n1.5\n1.6\n", {}),
     "an axis in seconds": ("x-axis,1\nX,y\nSecond,Volt\n0,1.5\n0.1,1.6\n", {}),
     "descriptions, types and units": (
@@ -105,6 +108,7 @@ REFUSED = {
     "a stated rate": ("Sample rate: 200 Hz\ny\n1\n", {}, "`rate`.*Sample rate = 200"),
     "a bad first row": ("y,b\nERR,1\n2,1\n", {"rate": 1}, "line 2.*not a number"),
     "no header": ("2024-05-01 10:00,1.5,ok\n2024-05-01 10:01,1.6,ok\n", {}, "line 1.*no header.*position"),
+    "a footer": ("t,y\n0,1\nEnd of data\n", {}, "line 3.*not data"),
     "no such position": ("0,1\n1,2\n", {"time": 0, "outputs": 2}, "no column matches '2'"),
     "rate and time": ("t,y\n0,1\n", {"rate": 1, "time": "t"}, "not both"),
     "no rate": ("y\n1\n", {"rate": 0}, "positive"),
@@ -124,6 +128,7 @@ def test_what_could_be_misread_is_refused(read, content, options, message):
     ("content", "options", "message", "ts"),
     [
         ("t,y,b\n0,1\n1,2,5\n2,3\n", {}, "line 2.*'b'.*optional", [0, 1, 2]),
+        ("t,y\n1258,1\n1259,1\n1300,1\n1301,1\n", {}, "digits of a clock", [1258, 1259, 1300, 1301]),
         ("t,y\n5,1\n5,2\n", {"rate": 2}, "own time is ignored", [0, 0.5]),
         ("y\n1\n\n3\n\n", {"rate": 2}, "line 3.*empty row", [0, 0.5, 1]),
         ("NaN,1\n1,2\n", {"time": 0, "outputs": 1}, "line 1.*skipped as a title", [1]),
@@ -179,6 +184,8 @@ def test_a_time_in_several_columns(read, header, stamps, options, ts):
         ("timestamp", 30000000, 4000),
         ("t", 1500000000, 20000),
         ("stamp", 512, 10),
+        ("t", 30000000, 3600),
+        ("t", 1500000000, 500),
         ("t", 0, 100),
     ],
 )
@@ -221,6 +228,11 @@ def test_plausible_seconds_pass_in_silence(read, header, stamps):
 def test_packed_dates_are_unpacked_with_a_warning(read, header, stamps, step):
     with pytest.warns(LogWarning, match="is read as.*`date_format`"):
         assert set(np.diff(read(stamped(header, stamps)).ts)) == {step}
+
+
+def test_milliseconds_give_themselves_away_by_their_jitter(read):
+    with pytest.warns(LogWarning, match="10 s apart"):
+        read(stamped("time", [10 * k + k // 7 for k in range(30)]))
 
 
 def test_a_clock_that_was_set_during_the_log_is_reported(read):

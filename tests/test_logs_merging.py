@@ -142,6 +142,12 @@ def test_files_without_headers_are_told_apart_by_their_names(save):
     assert log.ys.tolist() == [[5, 7]]
 
 
+def test_a_reference_may_be_named_twice(save):
+    assert read_log(save(log="t,a,b\n0,1,2\n"), plant(("a",)), reference=["b", "b"]).reference.tolist() == [
+        [2, 2]
+    ]
+
+
 def test_the_parts_of_a_recording_are_joined_and_none_is_overwritten(save):
     paths = save(late="t (ms),a\n200,3\n", early="t (ms),a\n0,1\n100,2\n")
     log = read_log(paths, plant(("a",)))
@@ -159,6 +165,16 @@ def test_instants_that_differ_by_rounding_are_one():
     assert_array_equal(
         table(read_log(frames, plant(), repeats="keep")), [[0, 1, 1], [0.3, 1, 2], [0.3, NAN, 3]]
     )
+
+
+@pytest.mark.parametrize(
+    ("hold", "us"), [("forward", [4, 4, 4, 8, 8]), ("backward", [4, 4, 8, 8, 8]), ("linear", [4, 4, 5, 8, 8])]
+)
+def test_an_input_is_held_over_the_rows_of_other_sensors(save, hold, us):
+    paths = save(sensor="t,a\n0,1\n2,1\n6,1\n", drive="t,u\n1,4\n5,8\n")
+    with pytest.warns(LogWarning, match="input 'u' only at t = 1"):
+        log = read_log(paths, plant(("a",), ("u",)))
+    assert_array_equal(log.samples(hold=hold).us[:, 0], us)
 
 
 def test_variances_follow_the_scale_of_their_outputs(save):

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.io import loadmat
 
+import jrobust
 from jrobust._files.log import read_log
 from jrobust._files.table import write_estimate
 
@@ -122,3 +123,33 @@ def test_nothing_is_written_when_something_is_wrong(tmp_path, monkeypatch):
         with pytest.raises((ValueError, OSError), match=message):
             write_estimate(name, estimate(ts), model, log=log)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["t;y\n1;1\n2;1\n"]
+
+
+def test_a_bank_of_attitude_filters_on_samples_of_one_instant(tmp_path, quick_compilation):
+    rows = "0,0.1,1\n0,0.3,3\n1,0.2,1\n"
+    (tmp_path / "log.csv").write_text("t,y1,var\n" + rows)
+    body = jrobust.Plant(
+        lambda t, x, u, p: 0 * x,
+        lambda t, x, u, p: x[:1],
+        5,
+        state_names=["bias", "qw", "qx", "qy", "qz"],
+        quaternions=[("qw", "qx", "qy", "qz")],
+    )
+    log = read_log(tmp_path / "log.csv", body, repeats="keep", variances="var")
+    bank = jrobust.FilterBank([jrobust.ExtendedKalmanFilter(body, Q=Q, R=99) for Q in (0.1, 10)])
+    found = jrobust.estimate(bank, log.samples(), x0=[0, 1, 0, 0, 0], P0=1)
+    write_estimate(tmp_path / "out.csv", found, body, log=log)
+    table = pd.read_csv(tmp_path / "out.csv")
+    assert list(table)[6:] == [
+        "bias_sqrt_P",
+        "d_qx_sqrt_P",
+        "d_qy_sqrt_P",
+        "d_qz_sqrt_P",
+        "weight_1",
+        "weight_2",
+    ]
+    assert table["t"].tolist() == [0, 0, 1]
+    # The prior and both readings, each weighted by its own variance.
+    assert table["bias"][1] == pytest.approx((0.1 + 0.3 / 3) / (2 + 1 / 3))
+    assert table["bias_sqrt_P"][1] == pytest.approx((2 + 1 / 3) ** -0.5)
+    assert 0.5 < table["weight_1"][2] == pytest.approx(1 - table["weight_2"][2])

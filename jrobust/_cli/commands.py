@@ -81,6 +81,7 @@ def tune(arguments: argparse.Namespace) -> int:
             "inputs",
             "continuous",
             "variances",
+            "hold",
             "merge",
         ):
             if getattr(arguments, name):

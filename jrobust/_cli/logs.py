@@ -45,7 +45,7 @@ def read(
         truth = np.full((len(log.ts), plant.n_states), np.nan)
         truth[:, [plant.state_names.index(name) for name in columns]] = log.reference
     record = log.signal if arguments.continuous else log.samples
-    return log, record(), truth
+    return log, record(hold=arguments.hold or "forward"), truth
 
 
 def _factors(entries: list[str]) -> dict[str, float]:

@@ -136,6 +136,11 @@ def _add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--P0", type=float, nargs="+", help="its weight: one number, or the diagonal")
     group.add_argument("--continuous", action="store_true", help="read the log as a Signal, not as Samples")
     group.add_argument(
+        "--hold",
+        choices=("forward", "backward", "linear"),
+        help="how an input continues between rows (forward)",
+    )
+    group.add_argument(
         "--time", action="append", metavar="COLUMN", help="the time column; twice for a time in two columns"
     )
     group.add_argument("--rate", type=float, metavar="HZ", help="the sampling rate of a log without times")

@@ -20,14 +20,22 @@ class Assembly:
     """Every channel at every time, with NaN where it has no reading."""
 
     ts: Float[np.ndarray, " T"]
-    values: dict[Channel, Float[np.ndarray, " T"]]
+    values: list[tuple[Channel, Float[np.ndarray, " T"]]]
     origin: Any
     time_label: str
     stamps: np.ndarray
 
+    def matrix(self, option: str) -> Float[np.ndarray, "T channels"] | None:
+        columns = [values for channel, values in self.values if channel.option == option]
+        return np.stack(columns, axis=1) if columns else None
+
 
 def assemble(
-    series: list[Series], origin: Any, factors: Mapping[str, float], angles: Collection[str]
+    series: list[Series],
+    channels: list[Channel],
+    origin: Any,
+    factors: Mapping[str, float],
+    angles: Collection[str],
 ) -> Assembly:
     """`origin` is the option, which holds for each series that has none of its own."""
     shared = shared_origin([one.clock for one in series if one.options.origin is origin], origin)
@@ -40,10 +48,10 @@ def assemble(
         origins.append(own)
 
     ts, rows = merge_times(parts)
-    values: dict[Channel, np.ndarray] = {}
+    values = {channel: np.full(len(ts), np.nan) for channel in channels}
     for part, at in zip(parts, rows):
         for channel, column in part.values.items():
-            values.setdefault(channel, np.full(len(ts), np.nan))[at] = column
+            values[channel][at] = column
     for channel, column in values.items():
         if channel.option == "inputs" and (start := ts[np.isnan(column).argmin()]) > ts[0]:
             warn(
@@ -51,13 +59,14 @@ def assemble(
                 "Its first value is used until then."
             )
 
+    ordered = [(channel, values[channel]) for channel in channels]
     clock = series[0].clock
     if len({(one.clock.unit, one.clock.stamps.dtype, own) for one, own in zip(series, origins)}) > 1:
-        return Assembly(ts, values, origins[0], "t", ts)
+        return Assembly(ts, ordered, origins[0], "t", ts)
     stamps = np.empty(len(ts), clock.stamps.dtype)
     for one, part, at in zip(series, parts, rows):
         stamps[at] = one.clock.stamps[part.rows]
-    return Assembly(ts, values, origins[0], "time" if clock.label == "index" else clock.label, stamps)
+    return Assembly(ts, ordered, origins[0], "time" if clock.label == "index" else clock.label, stamps)
 
 
 def _read(series: Series, ts: np.ndarray, factors: Mapping[str, float], angles: Collection[str]) -> Readings:

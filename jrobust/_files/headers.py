@@ -71,7 +71,9 @@ class Header:
 
     def may_be_time(self) -> bool:
         """Whether it is the time of a log that has no plainer one."""
-        is_axis = self.key == "x" and (self.counts_samples() or seconds_in(self.unit or "") is not None)
+        is_axis = self.key in ("x", "xaxis") and (
+            self.counts_samples() or seconds_in(self.unit or "") is not None
+        )
         return is_axis or _OTHER_TIME_NAMES.fullmatch(self.key) is not None
 
     def is_date(self) -> bool:

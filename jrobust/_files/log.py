@@ -3,100 +3,30 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from .assembly import assemble
 from .checks import check_scale
 from .errors import LogError, LogWarning, naming_memory, quoted
 from .formats.sources import open_tables
-from .matching import Channel, Names, channels
+from .matching import Names
 from .merging import fill_inputs
 from .options import ColumnNames, Options, Origin
-from .series import Series, read_series
+from .result import Log
+from .series import read_series
 from .sharing import request_for, share_out
-from .time.plausibility import duration
+from .wanted import NamedPlant, Wanted
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .._model.records import Samples, Signal
-
 __all__ = ["Log", "LogError", "LogWarning", "read_log"]
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
-
-
-class NamedPlant(Protocol):
-    @property
-    def output_names(self) -> tuple[str, ...]: ...
-    @property
-    def input_names(self) -> tuple[str, ...]: ...
-    @property
-    def state_names(self) -> tuple[str, ...]: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Log:
-    """A log's columns as float64 arrays, in the plant's order. Printing it tells what was understood.
-
-    Attributes:
-        ts: The time that the model sees: seconds since `origin`.
-        ys: The outputs, with NaN where there is no reading.
-        us: The inputs, or `None` if the plant has none. At another sensor's rows, an input has its last value.
-        reference: The columns named by `reference`, with NaN in their gaps, or `None`.
-        origin: Where `ts` is zero: a `Decimal` of seconds on the log's own clock, or a
-            `pandas.Timestamp` if the log has dates. `read_log` takes it back as it is, or as its `str`.
-        time_label: The header of the time column.
-        stamps: The time of each row as the log has it, as numbers or as text.
-        path: The file that was read, or `None` for a frame. Of several, the first.
-        R: The variance of each reading, if `variances` was given.
-    """
-
-    ts: Float[np.ndarray, " T"]
-    ys: Float[np.ndarray, "T m"]
-    us: Float[np.ndarray, "T k"] | None
-    reference: Float[np.ndarray, "T r"] | None
-    origin: Any
-    time_label: str
-    stamps: np.ndarray = field(repr=False)
-    path: Path | None
-    R: Float[np.ndarray, "T m"] | None = None
-    _paths: tuple[Path, ...] = field(default=(), repr=False)
-    _columns: tuple[str, ...] = field(default=(), repr=False)
-    # The rows in which each input was logged, if there are others.
-    _logged: Bool[np.ndarray, "T k"] | None = field(default=None, repr=False)
-
-    def samples(self) -> "Samples":
-        """The log as separate measurements."""
-        from .._model.records import Samples
-
-        if self.R is not None:
-            raise ValueError("`Samples` takes no variances yet. They are in `log.R`.")
-        return Samples(self.ts, self.ys, self.us)
-
-    def signal(self) -> "Signal":
-        """The log as a continuous measurement, linear between its rows."""
-        from .._model.records import Signal
-
-        if self.R is not None:
-            raise ValueError(
-                "A `Signal` has no use for the variance of a sample. Use `samples()`, or no `variances`."
-            )
-        return Signal(self.ts, self.ys, self.us)
-
-    def __str__(self) -> str:
-        steps = np.diff(np.unique(self.ts))
-        summary = f"{len(self.ts):,} row{'s' * (len(self.ts) > 1)} over {duration(np.ptp(self.ts))}"
-        if len(steps):
-            summary += f", at {1 / steps.mean():.4g} Hz"
-            if steps.max() > 1.5 * steps.min():
-                summary += f" on average, with steps from {duration(steps.min())} to {duration(steps.max())}"
-        return "\n  ".join([summary, *self._columns])
 
 
 def read_log(
@@ -179,51 +109,33 @@ def read_log(
     )
     entries = _entries(source, options)
     paths = [Path(entry) for entry, _ in entries if isinstance(entry, str | os.PathLike)]
-    variance_columns, constants = _split_variances(variances, plant.output_names)
-
-    def wanted(headers: Any = None) -> list[Channel]:
-        found = channels("outputs", plant.output_names, outputs, headers)
-        found += channels("inputs", plant.input_names, inputs, headers)
-        found += channels("reference", None, reference, headers)
-        varying = [name for name in plant.output_names if variances is not None and name not in constants]
-        return found + channels("variances", varying, variance_columns, headers)
-
+    wanted = Wanted(plant, outputs, inputs, reference, variances)
     with naming_memory(" and ".join(map(str, paths)) or "DataFrame"), ExitStack() as files:
-        sources = [
-            (open_tables(entry, request_for(wanted(), own), own, files, len(entries) > 1), own)
-            for entry, own in entries
-        ]
-        chosen = wanted([header for tables, _ in sources for table in tables for header in table.headers])
-        factors = check_scale(scale or {}, chosen)
-        series = [one for share in share_out(sources, chosen) for one in read_series(share)]
+        sources = []
+        for entry, own in entries:
+            request = request_for(wanted.channels(), own)
+            sources.append((open_tables(entry, request, own, files, len(entries) > 1), own))
+        channels = wanted.channels([h for tables, _ in sources for table in tables for h in table.headers])
+        factors = check_scale(scale or {}, channels)
+        series = [one for share in share_out(sources, channels) for one in read_series(share)]
         angles = [plant.output_names[i] for i in getattr(plant, "angle_outputs", ())]
-        found = assemble(series, origin, factors, angles)
+        found = assemble(series, channels, origin, factors, angles)
 
-        def matrix(option: str) -> np.ndarray | None:
-            columns = [found.values[channel] for channel in chosen if channel.option == option]
-            return np.stack(columns, axis=1) if columns else None
-
-        ys = matrix("outputs")
-        us = matrix("inputs")
+        ys = found.matrix("outputs")
+        us = found.matrix("inputs")
         logged = None if us is None or not np.isnan(us).any() else ~np.isnan(us)
-        R = None
-        if variances is not None:
-            known = constants | {c.name: found.values[c] for c in chosen if c.option == "variances"}
-            R = np.stack(
-                [np.broadcast_to(known[name], found.ts.shape) for name in plant.output_names], axis=1
-            )
         return Log(
             ts=found.ts,
             ys=np.empty((len(found.ts), 0)) if ys is None else ys,
             us=us if us is None or logged is None else fill_inputs(found.ts, us, logged, "forward"),
-            reference=matrix("reference"),
+            reference=found.matrix("reference"),
             origin=found.origin,
             time_label=found.time_label,
             stamps=found.stamps,
             path=paths[0].resolve() if paths else None,
-            R=R,
+            R=wanted.R(found.matrix("variances"), len(found.ts)),
             _paths=tuple(path.resolve() for path in paths),
-            _columns=tuple(map(_describe, series)),
+            _columns=tuple(map(str, series)),
             _logged=logged,
         )
 
@@ -242,26 +154,3 @@ def _entries(source: Any, options: Options) -> list[tuple[Any, Options]]:
     if unknown := [name for _, own in entries for name in own if name not in names]:
         raise LogError(f"{quoted(unknown[0])} is not an option of one source. Those are {', '.join(names)}.")
     return [(entry, replace(options, **own)) for entry, own in entries]
-
-
-def _split_variances(variances: Any, outputs: Sequence[str]) -> tuple[Any, dict[str, float]]:
-    """Those that name columns, and those that are numbers."""
-    if not isinstance(variances, Mapping):
-        return variances, {}
-    if set(variances) != set(outputs):
-        raise LogError(
-            f"The `variances` option replaces the filter's R, so it needs a column or a number for each of the "
-            f"outputs {list(outputs)}. It has {list(variances)}."
-        )
-    constants = {name: float(given) for name, given in variances.items() if not isinstance(given, str)}
-    if wrong := [name for name, number in constants.items() if not 0 < number < np.inf]:
-        raise LogError(f"The `variances` option needs a positive number for {quoted(wrong[0])}.")
-    return {name: given for name, given in variances.items() if name not in constants}, constants
-
-
-def _describe(series: Series) -> str:
-    used = [f"time from {series.time_source}"]
-    for channel, column in series.columns.items():
-        role = {"variances": "variance of ", "reference": "reference "}.get(channel.option, "")
-        used.append(f"{role}{channel.name} from {quoted(column.header.label)}")
-    return f"{series.name}: {', '.join(used)}"

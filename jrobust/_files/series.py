@@ -30,6 +30,13 @@ class Series:
     # Where the time came from, in words.
     time_source: str
 
+    def __str__(self) -> str:
+        used = [f"time from {self.time_source}"]
+        for channel, column in self.columns.items():
+            role = {"variances": "variance of ", "reference": "reference "}.get(channel.option, "")
+            used.append(f"{role}{channel.name} from {quoted(column.header.label)}")
+        return f"{self.name}: {', '.join(used)}"
+
 
 def read_series(share: Share) -> list[Series]:
     table = share.table

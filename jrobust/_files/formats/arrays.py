@@ -12,6 +12,8 @@ from ..columns import Column, Table, as_cells
 from ..errors import reading
 from ..headers import Header, key
 
+# h5py has no other compression built in than these.
+ARRAYS_REMEDY = "Save it with gzip, LZF or no compression"
 _NAME_FIELDS = ("label", "name", "signalname")
 _UNIT_FIELDS = ("unit", "units")
 
@@ -78,7 +80,7 @@ def array_table(variables: list[Variable], hint: str, name: str) -> Table:
                 places.append((variable, np.s_[:, i] if by_rows else i))
 
     def read(positions: list[int], time: int | None) -> dict[int, Column]:
-        with reading(name, "file of arrays"):
+        with reading(name, "file of arrays", ARRAYS_REMEDY):
             cells = {j: as_cells(places[j][0].values[places[j][1]]) for j in positions}
         return {j: Column(headers[j], cells[j], f"{name}, row", range(1, lengths[j] + 1)) for j in positions}
 

@@ -14,7 +14,8 @@ from ..matching import Request
 from ..options import Options
 from .cells import cell_at, looks_like_time, reader, split, starts_with_digit
 from .damage import check_widths, count_named, refuse_cut_value, refuse_swallowed_rows, wrong_width
-from .layout import Layout, filled, find_layout
+from .header_search import find_layout
+from .layout import Layout, filled
 from .preamble import Preamble, read_preamble
 
 
@@ -48,6 +49,10 @@ class _Text:
         for number, row in self._rows(n_wanted, time):
             is_long = len(row) > n_headers and not self.is_sheet and "".join(row[n_headers:]).strip()
             if is_long or len(row) < n_wanted:
+                if not any(map(starts_with_digit, row)):
+                    raise LogError(
+                        f"{self.prefix} {number}: this line is not data. Delete it, or start it with #."
+                    )
                 raise wrong_width(len(row), n_headers, self.layout, f"{self.prefix} {number}")
             cells += pick(row)
             numbers.append(number)

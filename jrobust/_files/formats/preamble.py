@@ -36,21 +36,19 @@ def read_preamble(lines: list[str], layout: Layout, request: Request, options: O
     times = _positions(request.time, request, headers) if request.time else request.times(headers)
     used = [*times, *_positions(request.channels, request, headers)]
     rows, length = _header_rows(lines, layout, used, times, options.missing_words)
-
-    named = [
-        _as_setting(line, layout.delimiter) for _, line in filled(lines[: layout.line - layout.has_header])
-    ]
-    named += [(header, [cell]) for row in rows for header, cell in zip(headers, row) if cell]
-    for row in rows:
-        # pandas gives the index's name a row of its own.
-        if not times and not headers[0].label and Header.parse(cell_at(row, 0)).is_time():
-            headers[0] = Header.parse(row.pop(0))
-            row.insert(0, "")
+    above = filled(lines[: layout.line - layout.has_header])
+    named = [_as_setting(line, layout.delimiter) for _, line in above]
     headers = _with_units_above(_with_units_below(headers, rows, used), named, times)
 
     first_row = next((split(line, layout.delimiter) for _, line in filled(lines, length)), [])
-    if not (request.times(headers) or headers[0].label) and re.search(r"\d[-:]\d", cell_at(first_row, 0)):
+    # pandas leaves the header of an unnamed index empty.
+    if not (request.times(headers) or headers[0].label) and re.search(r"\d[-:.]\d", cell_at(first_row, 0)):
         headers[0] = Header("index", "index", holds_time=True)
+
+    # Oscilloscopes put settings in the header, as `t0 = 0`, or in columns with one value at their top.
+    named += [_as_setting(header.label, "\t") for header in headers if "=" in header.label]
+    tops = [*rows, first_row] if any(header.counts_samples() for header in headers) else rows
+    named += [(header, [cell]) for row in tops for header, cell in zip(layout.headers, row) if cell]
     return Preamble(headers, length, tuple(filter(None, (_as_number(*setting) for setting in named))))
 
 
@@ -75,7 +73,11 @@ def _header_rows(
         if layout.delimiter == " " and not fits and any(map(is_unit, cells)) and not is_comment:
             break
         has_units = any(is_unit(cell_at(cells, j)) for j in used)
-        if (fits and has_units) if is_comment else (has_units or len(cells) > max(used)):
+        if (
+            (fits and has_units)
+            if is_comment
+            else (has_units or (last == layout.line and len(cells) > max(used)))
+        ):
             rows.append(cells)
         last = number
     return rows, last

@@ -10,7 +10,7 @@ from ..columns import Table
 from ..errors import reading
 from ..matching import Request
 from ..options import Options
-from .arrays import array_table, load_numpy
+from .arrays import ARRAYS_REMEDY, array_table, load_numpy
 from .compression import is_workbook, unpack
 from .decoding import read_lines
 from .delimited import text_table
@@ -57,7 +57,7 @@ def _tables(file: BinaryIO, path: Path, request: Request, options: Options, file
             return [array_table(*load_numpy(file, path.name.partition(".")[0]), name)]
     is_matlab = head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
     if not is_matlab and any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
-        with reading(name, "HDF5 file"):
+        with reading(name, "HDF5 file", ARRAYS_REMEDY):
             from .hdf5 import load_hdf5
 
             return [array_table(*load_hdf5(file, files), name)]

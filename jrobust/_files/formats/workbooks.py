@@ -38,7 +38,7 @@ def workbook_tables(
         except NoHeader as error:
             errors.append(error)
     if not tables:
-        raise errors[0]
+        raise errors[0] if errors else LogError(f"{name}: the workbook has no sheet of cells.")
     # A sheet of notes or results may mention the channels too.
     return [table for table in tables if request.times(table.headers)] or tables
 

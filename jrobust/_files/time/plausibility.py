@@ -18,6 +18,8 @@ _UNIX_SECONDS = (1e9, 4e9)
 _SERIAL_DATES = ((36526, 54789), (730486, 748749))
 # The periods that people set on slow loggers, in minutes. Whole days count too.
 _SLOW_PERIODS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720])
+# From this many rows on, a pattern is no accident.
+_MANY_ROWS = 20
 
 _HOUR = r"([01]\d|2[0-3])"
 _SIXTY = r"([0-5]\d)"
@@ -53,6 +55,11 @@ def evident_unit(column: Column, values: np.ndarray) -> str:
         if np.abs(values - values.round(6)).max() > 1e-8:
             raise column.error(0, doubt)
         warn(f"{column.place(0)}: {doubt} It is read as seconds.")
+    elif _skips_like_a_clock(values):
+        warn(
+            f"{column.place(0)}: the numbers never end in 60 to 99, like the digits of a clock, but are read as "
+            f"seconds. Give a `date_format` such as '%H%M', or confirm them with `time_unit`."
+        )
     elif _is_too_slow(column, values):
         warn(
             f"{column.place(0)}: the column states no unit. It is read as seconds, so the rows are "
@@ -65,13 +72,27 @@ def evident_unit(column: Column, values: np.ndarray) -> str:
 def _is_too_slow(column: Column, values: np.ndarray) -> bool:
     """Whether the steps look like those of a counter of milliseconds or microseconds."""
     step = _usual_step(values)
-    periods = np.append(60 * _SLOW_PERIODS, _DAY * max(1, round(step / _DAY)) if step < 32 * _DAY else _DAY)
-    if np.isclose(step, periods, rtol=0.005).any():
+    if step < 2:
         return False
+    days = np.arange(1, 32) * _DAY
+    is_round = np.isclose(step, np.append(60 * _SLOW_PERIODS, days), rtol=0.005).any()
     if _is_unix(values[0]):
-        return step >= 1000
-    is_counter = not (values % 1).any() and ("stamp" in column.header.key or np.ptp(values) > _DAY)
-    return step >= (2 if is_counter else 100)
+        return step >= 100 and not is_round
+    if is_round and values[0] % step == 0 and values[0] <= 100 * step:
+        return False
+    jitters = len(values) >= _MANY_ROWS and (values % step).any()
+    is_counter = not (values % 1).any() and ("stamp" in column.header.key or jitters or np.ptp(values) > _DAY)
+    return bool(is_counter or step >= 100)
+
+
+def _skips_like_a_clock(values: np.ndarray) -> bool:
+    """Whether the numbers pass from 59 to 100, as do the digits of hhmm, or those before a fraction."""
+    for fraction in (1, 100, 1000):
+        digits = values // fraction
+        is_telling = (digits[0] >= 100 or len(values) >= _MANY_ROWS) and _usual_step(values) < 40 * fraction
+        if is_telling and np.ptp(digits // 100) and (digits % 100 < 60).all():
+            return True
+    return False
 
 
 def check_jumps(column: Column, ts: np.ndarray) -> None:

@@ -66,7 +66,7 @@ def _respelled(column: Column, options: Options) -> Column:
         return column
     warn(
         f"{column.place(0)}: {quoted(column.cells[0])} is read as {unpacked.cells[0]}. "
-        "Confirm it with the `date_format` option, or give `time_unit` if it is a number."
+        "Confirm it with a `date_format` such as '%Y%m%d%H' or '%H%M%S.%f', or give `time_unit` if it is a number."
     )
     return unpacked
 
