@@ -37,6 +37,7 @@ _OLDEST = 5 * ROUND
 """The steps after which an explorer gives way, so that a long search does not fill up with one family."""
 _FADING = 0.85
 """An explorer's promise is its highest elasticity, times this for each step since."""
+_LEAST_GAIN = 1e-3
 
 Scaling = Callable[[Attacks], Attacks]
 
@@ -197,9 +198,12 @@ def search(
     steps: int,
     on_step: Callable[[float], None] = lambda energy: None,
     enough: float = np.inf,
+    patience: int | None = None,
 ) -> Found:
-    """It ends early at the energy `enough`, which by default is that of a failure."""
+    """It ends early at the energy `enough`, which by default is that of a failure, or after `patience` steps that
+    gain next to nothing."""
     history = []
+    bests = []
     best = population.strongest(1)
     energy = -np.inf
     for _ in range(steps + 1):
@@ -208,6 +212,8 @@ def search(
             best = population.strongest(1)
             energy = float(history[-1].max())
         on_step(energy)
-        if energy >= enough:
+        bests.append(energy)
+        is_stalled = patience and len(bests) > patience and energy < (1 + _LEAST_GAIN) * bests[-1 - patience]
+        if energy >= enough or is_stalled:
             break
     return Found(best, energy, np.maximum.accumulate(history))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._engine.filter import Estimator
 from .._model.arguments import Weight
-from .ascent import Found, Population, search
+from .ascent import ROUND, Found, Population, search
 from .attacks import Target
 from .cliff import is_past_cliff
 from .knobs import Knobs
@@ -15,6 +15,8 @@ from .moves import Moves
 from .tuned import UnderAttack
 
 _STEPS = 40
+_PATIENCE = ROUND + 2
+"""Without energy budgets, whose cliffs show late, an attack ends once a new round of starts has gained nothing."""
 _TRIAL_FACTORS = 10.0, 0.1, 3.0, 0.3, 100.0, 0.01
 _TRIAL_STARTS = 32
 _TRIAL_STEPS = 16
@@ -28,8 +30,10 @@ def audit(
     """Each has its number of starts, and also meets the best attack on the other. `after` may be `before`."""
 
     def attack(target: Target, name: str, count: int, seeds: Found | None) -> Found:
-        population = Population(Moves(target.adversary), count, seeds.attack if seeds else None)
-        found = search(population, target, _STEPS, lambda energy: report(f"{name} {energy:.4g}"))
+        moves = Moves(target.adversary)
+        population = Population(moves, count, seeds.attack if seeds else None)
+        on_step = lambda energy: report(f"{name} {energy:.4g}")
+        found = search(population, target, _STEPS, on_step, patience=None if moves.budgeted else _PATIENCE)
         # The search gives no energy to a run that it cannot finish. If that is its best, no run finished.
         return found if found.energy else found._replace(energy=float(target.scores(found.attack).energy[0]))
 
