@@ -70,7 +70,9 @@ class Estimator:
         optional = [f"-DHAS_{name}" for name, mark in marks.items() if mark in header]
         real = "-DREAL=float" if "float t;" in header else "-DREAL=double"
         sources = Path(__file__).with_name("drive.c"), folder / "estimator.c"
-        self.program = build(folder / "drive", f"-I{folder}", real, *optional, *flags, *sources)
+        self.program = folder / f"drive{hash((header, sources[1].read_text(), flags))}"
+        if not self.program.exists():
+            build(self.program, f"-I{folder}", real, *optional, *flags, *sources)
 
     def __call__(self, *calls):
         """Each call is a letter of `drive.c` and its numbers."""

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.io
 from c_programs import Estimator, build, run
 from textbook import linear_plant
 
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 TS = np.cumsum(np.random.default_rng(0).uniform(0.05, 0.3, 16))
 KNOTS = np.linspace(-4, 4, 300)
 INVALID_T, INVALID_Y, INVALID_U, INVALID_X0, INVALID_P0, NOT_STARTED, NO_SPACING, COARSE_T = range(-1, -9, -1)
+INVALID_R = -9
 
 
 def assert_same_steps(filter, folder, ts, ys, us, x0, P0, *, tolerance=1e-9, only_in_c=None, **options):
@@ -78,6 +80,17 @@ def test_the_real_logs_replay_to_nine_digits(name, file, x0, data_folder, tmp_pa
     assert status == 0 and f"over {len(record.ts)} rows" in report and "tolerance is 1e-09" in report, report
 
 
+def test_a_real_inertial_log_replays_to_nine_digits(data_folder, tmp_path):
+    data = scipy.io.loadmat(data_folder / "broad/07_undisturbed_fast_rotation_B.mat", squeeze_me=True)
+    rows = np.flatnonzero(data["movement"])[0] + np.arange(3000)
+    ys = np.hstack([data["imu_acc"], data["imu_mag"]])
+    record = Samples(rows / data["sampling_rate"], ys[rows], data["imu_gyr"][rows], hold="backward")
+    filter = jrobust.problems.attitude().filters["kalman"]
+    export_c(filter, tmp_path, record=record, x0=np.eye(7)[0], P0=[0.1] * 3 + [1e-4] * 3)
+    status, report = replayed(tmp_path)
+    assert status == 0 and "tolerance is 1e-09" in report, report
+
+
 def test_missing_channels_the_gate_angles_bounds_and_tables(tmp_path):
     def f(t, x, u, p):
         return jnp.array([2 + jnp.interp(x[1], KNOTS, np.sin(KNOTS)), u[0] - jnp.sqrt(x[1])])
@@ -110,7 +123,8 @@ FAMILIES = {
 def test_the_other_families(family, tmp_path):
     calls = assert_same_steps(FAMILIES[family](), tmp_path, TS, np.cos(TS)[:, None], None, [0.0], [[0.3]])
     assert calls[-1].code == 0
-    assert Estimator(tmp_path)(("i", 0, [0], [1]), ("s", 0, [1]))[1].code == NO_SPACING
+    calls = Estimator(tmp_path)(("i", 0, [0], [1]), ("s", 0, [1]), ("s", 1, [1]), ("s", 1, [1]))
+    assert [call.code for call in calls] == [0, NO_SPACING, 0, 0 if family == "algebraic" else INVALID_T]
 
 
 def test_a_failure_has_the_streams_code_and_is_final(tmp_path):
@@ -121,6 +135,52 @@ def test_a_failure_has_the_streams_code_and_is_final(tmp_path):
     )
     assert [call.code for call in calls] == [0, 0, *2 * [code_of(RESULTS.riccati_escape)]]
     assert calls[-1].t_fail == pytest.approx(np.pi / 2, rel=1e-4)
+
+
+def test_a_discrete_plant_may_skip_steps_but_not_fall_between_them(tmp_path):
+    f = lambda t, x, u, p: jnp.array([x[0] + 0.1 * x[1], x[1] + 0.1 * (u[0] - jnp.sin(x[0]))])
+    plant = jrobust.Plant(f, lambda t, x, u, p: x[:1], 2, n_inputs=1, dt=0.1)
+    filter = jrobust.ExtendedHInfFilter(plant, 0.01, 0.1, 20)
+    ts = 0.1 * np.array([3, 4, 5, 5, 9, 10, 12])
+    sample = np.cos(ts)[:, None]
+    assert (
+        assert_same_steps(filter, tmp_path, ts, sample, sample, [0, 1], np.eye(2), hold="backward")[-1].code
+        == 0
+    )
+    _, between = Estimator(tmp_path)(("i", 0, [0, 1], np.eye(2)), ("s", 0.15, [0], [0]))
+    assert (between.code, between.has_changed) == (INVALID_T, False)
+
+
+def test_an_unscented_filter_keeps_a_quaternion(tmp_path):
+    f = lambda t, x, u, p: u[0] / 2 * jnp.array([-x[3], x[2], -x[1], x[0]])
+    h = lambda t, x, u, p: jnp.array([x[0] * x[3] + x[1] * x[2]])
+    plant = jrobust.Plant(
+        f, h, 4, n_inputs=1, state_names=["qw", "qx", "qy", "qz"], quaternions=[(0, 1, 2, 3)]
+    )
+    filter = jrobust.UnscentedKalmanFilter(plant, 0.01, 0.1)
+    ys, us = np.sin(TS)[:, None] / 2, 1 + np.cos(TS)[:, None]
+    calls = assert_same_steps(filter, tmp_path, TS, ys, us, [2, 0.2, 0, 0], 0.1 * np.eye(3), hold="linear")
+    assert np.linalg.norm(calls[-1].x) == pytest.approx(1, abs=1e-14)
+    assert "ESTIMATOR_P_D_QZ = 2" in (tmp_path / "estimator.h").read_text()
+    assert Estimator(tmp_path)(("i", 0, np.zeros(4), np.eye(3)))[0].code == INVALID_X0
+
+
+def test_an_interacting_bank_takes_repeated_times_and_each_samples_own_R(tmp_path):
+    members = [jrobust.ExtendedKalmanFilter(linear_plant([[a]], [[1], [2]]), 0.1, 1) for a in (-0.1, -3)]
+    ts = np.sort([*TS, *TS[::3]])
+    ys = np.outer(np.cos(ts), [1, 2.1])
+    ys[::4, 1] = np.nan
+    record = Samples(ts, ys, R=(1 + ts)[:, None, None] * np.array([[[1, 0.3], [0.3, 2]]]))
+    export_c(jrobust.FilterBank(members, [[0.9, 0.1], [0.2, 0.8]]), tmp_path, record=record, x0=[0], P0=1)
+    status, report = replayed(tmp_path)
+    assert status == 0 and "tolerance is 1e-09" in report, report
+    bad = [1, 2, 2, 1], [1, 0.5, 0, 1], [1, 0, 0, 0], [1, 0, 0, np.inf], [1, np.nan, np.nan, 1]
+    _, *refused, partial = Estimator(tmp_path)(
+        ("i", 0, [0], [1]),
+        *(("r", 1, [1, 1], R) for R in bad),
+        ("r", 1, [1, np.nan], [1, np.nan, np.inf, -1]),
+    )
+    assert {(call.code, call.has_changed) for call in refused} == {(INVALID_R, False)} and partial.code == 0
 
 
 def driven(f=lambda t, x, u, p: jnp.array([x[1], u[0] - jnp.sin(x[0])])):

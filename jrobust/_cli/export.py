@@ -32,6 +32,8 @@ def export(arguments: argparse.Namespace) -> int:
         precision="float" if arguments.float32 else "double",
         continuous=arguments.continuous,
         gate=arguments.gate,
+        hold=getattr(arguments, "hold", None),
+        sample_R=arguments.sample_R,
         fixed_steps=arguments.fixed_steps,
         implicit=arguments.implicit,
         record=record,

@@ -92,6 +92,7 @@ def make_parser() -> argparse.ArgumentParser:
     export.add_argument("--name", default="estimator", help="of the files and functions (%(default)s)")
     export.add_argument("--fixed-steps", type=int, metavar="N", help="cross each interval in N equal steps")
     export.add_argument("--implicit", action="store_true", help="include the method for stiff plants")
+    export.add_argument("--sample-R", action="store_true", help="add a step that takes the sample's own R")
     export.add_argument("--log", metavar="FILE", help="a log for the replay program")
     export.add_argument(
         "--overwrite", action="store_true", help="also replace files that you wrote or edited"

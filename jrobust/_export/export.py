@@ -7,17 +7,18 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from .._engine.estimate import as_start, check_record
-from .._engine.filter import Estimator
+from .._engine.filter import Estimator, check_estimator
 from .._engine.integrator import Integrator, SolverOptions
 from .._engine.stream import Stream
 from .._model.arguments import as_count, weight_matrix
-from .._model.records import AbstractRecord, Signal
+from .._model.discrete_time import check_continuous
+from .._model.records import AbstractRecord, Hold, Signal
 from .._storage.atomic import PathLike
 from .equations import Equations
 from .files import check_replaceable, write_all
 from .names import check_prefix
 from .narrowing import working_precision
-from .replay import replay_text
+from .replay import own_covariances, replay_text
 from .sources import Settings, sources
 
 # The replay program's tolerance if C takes Python's own steps, and if it does not.
@@ -34,6 +35,8 @@ def export_c(
     precision: Literal["double", "float"] = "double",
     continuous: bool = False,
     gate: float | None = None,
+    hold: Hold | None = None,
+    sample_R: bool = False,
     fixed_steps: int | None = None,
     implicit: bool = False,
     x0: Any = None,
@@ -51,6 +54,9 @@ def export_c(
         precision: The C type of the numbers, whichever precision JAX has enabled.
         continuous: As for `Stream`.
         gate: As for `Stream`.
+        hold: As for `Stream`. By default it is the `record`'s, or else `"forward"`.
+        sample_R: Whether to add `estimator_step_with_R`, for samples that bring their own covariance. A `record`
+            that has them adds it too.
         fixed_steps: For hard real time: cross every interval in this many equal steps, with no error control.
         implicit: Whether to include the implicit method, for a stiff plant. It makes the code much larger.
         x0: With `P0`, a start to put in the header. Both are as for `estimate`.
@@ -68,17 +74,25 @@ def export_c(
     check_prefix(name)
     if precision not in ("double", "float"):
         raise ValueError(f"`precision` must be 'double' or 'float', but it is {precision!r}.")
+    check_estimator(filter)
     _check_options({**options, "implicit": implicit or None}, fixed_steps)
+    if fixed_steps is not None or implicit:
+        option = "`implicit`" if implicit else "`fixed_steps`"
+        check_continuous(
+            filter.plant, option, "Its steps are fixed already, and `max_steps` limits their number."
+        )
+    held: Hold = hold or ("forward" if record is None else record.hold)
     if record is not None:
-        check_record(filter, record)
-        if isinstance(record, Signal) != continuous:
-            raise ValueError("`record` must be a `Signal` with `continuous=True`, and `Samples` without.")
+        _check_replay(filter, record, continuous, held)
+    sample_R = sample_R or own_covariances(record) is not None
+    if sample_R and continuous:
+        raise ValueError("`sample_R` is the covariance of a sample, so it cannot go with `continuous=True`.")
     paths = _paths(Path(folder), name, record is not None)
     check_replaceable(paths.values(), overwrite)
 
     def stream(throw: bool) -> Stream:
         any_filter: Any = filter  # `Stream` refuses a smoother.
-        return Stream(any_filter, continuous=continuous, gate=gate, throw=throw, **options)
+        return Stream(any_filter, continuous=continuous, gate=gate, hold=held, throw=throw, **options)
 
     with working_precision(is_double=precision == "double"):
         printed = stream(throw=False)
@@ -86,7 +100,7 @@ def export_c(
         start = None if x0 is None and P0 is None and record is None else _whole_start(filter, x0, P0)
         takes_same_steps = precision == "double" and fixed_steps is None and not implicit
         tolerance = _SAME_STEPS if takes_same_steps else _OTHER_STEPS
-        settings = Settings(name, continuous, gate, integrator, start, tolerance)
+        settings = Settings(name, continuous, gate, held, sample_R, integrator, start, tolerance)
         texts = sources(Equations(printed, integrator), settings)
     if record is not None and start is not None:
         with working_precision(is_double=True):
@@ -105,6 +119,14 @@ def _check_options(options: dict[str, Any], fixed_steps: int | None) -> None:
             raise ValueError(f"`fixed_steps` leaves the solver no choice of steps, so drop `{option}`.")
 
 
+def _check_replay(filter: Estimator, record: AbstractRecord, continuous: bool, hold: Hold) -> None:
+    check_record(filter, record)
+    if isinstance(record, Signal) != continuous:
+        raise ValueError("`record` must be a `Signal` with `continuous=True`, and `Samples` without.")
+    if record.hold != hold:
+        raise ValueError(f"`hold` is {hold!r}, but the `record`'s is {record.hold!r}. Make them the same.")
+
+
 def _paths(folder: Path, name: str, has_log: bool) -> dict[str, Path]:
     """The replay program has a `main`, so it is kept from a build that takes every source in the folder."""
     replay = folder / "replay" / f"{name}_replay.c"
@@ -116,7 +138,7 @@ def _whole_start(filter: Estimator, x0: Any, P0: Any) -> tuple[np.ndarray, np.nd
     if x0 is None or P0 is None:
         raise TypeError("Give both `x0` and `P0`. A `record` needs them, and the header shows them.")
     x0, P0 = as_start(filter, x0, P0)
-    return np.asarray(x0, float), np.asarray(weight_matrix(P0, len(x0)), float)
+    return np.asarray(x0, float), np.asarray(weight_matrix(P0, filter.n_errors), float)
 
 
 def _integrator(default: Integrator, fixed_steps: int | None, implicit: bool) -> Integrator:

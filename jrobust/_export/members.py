@@ -16,7 +16,7 @@ _MEANINGS = {
     "t_fail": "When it failed, or NaN",
     "u": "The latest input. It starts as zero: set it if the first step is later than the start.",
     "y": "The latest measurement",
-    "spacing": "The time that a sample at the start stands for",
+    "spacing": "The time that a sample at t stands for",
     "step": "The length of the next step to try",
     "z": "The estimate of L x",
     "innovation": "y less its prediction, and NaN in missing channels",
