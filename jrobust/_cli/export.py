@@ -32,7 +32,7 @@ def export(arguments: argparse.Namespace) -> int:
         precision="float" if arguments.float32 else "double",
         continuous=arguments.continuous,
         gate=arguments.gate,
-        hold=getattr(arguments, "hold", None),
+        hold=arguments.hold,
         sample_R=arguments.sample_R,
         fixed_steps=arguments.fixed_steps,
         implicit=arguments.implicit,
