@@ -34,6 +34,7 @@ nav:
   - index.md
   - tutorial.md
   - choosing.md
+  - models.md
   - equations.md
   - integration.md
   - failures.md

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jrobust
+from experiments.attitude import load, rms_degrees
 
 
 def rms(errors, ts, start):
@@ -62,3 +63,23 @@ def test_the_robots_bias_and_wheel_base_are_estimated(robot):
     plant, run = robot
     error, ends = run(jrobust.augment(plant, ["bias", "base"]), [0, 0.176], [0.2**2, 0.02**2])
     assert (error, *ends) == pytest.approx((0.08185, 0.1102, 0.1600), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("hold", "expected"), [("forward", [1.777, 3.202, 6.025, 6.669]), ("backward", [1.691, 1.773, 5.796, 6.558])]
+)
+def test_attitude_on_a_real_imu(trials, hold, expected):
+    filter = jrobust.problems.attitude().filters["kalman"]
+    assert [rms_degrees(filter, trial, hold) for trial in trials] == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_filter_for_a_moving_imu_meets_its_target(trials):
+    filter = jrobust.problems.attitude().filters["moving"]
+    assert np.mean([rms_degrees(filter, trial) for trial in trials]) < 2.7
+
+
+@pytest.fixture(scope="module")
+def trials(data_folder):
+    """Of one length, so that they share a compiled program."""
+    paths = sorted((data_folder / "broad").glob("*.mat"))
+    return [load(path, rows=54_000) for path in paths]

@@ -9,7 +9,7 @@ from jrobust._polytopic.cells import bisect
 from jrobust._polytopic.certificate import certify_h2
 from jrobust._polytopic.conditions import proven_variance, quadratic
 from jrobust._polytopic.plants import stack_vertices
-from jrobust._polytopic.systems import System
+from jrobust._polytopic.systems import StrictlyProper
 
 
 def printed_theorem(vertices, alpha):
@@ -68,7 +68,9 @@ def test_cells_cover_the_polytope(make, n_corners):
     entries, cells = plants.entries(), [np.eye(4)]
     for _ in range(3):
         cells = [
-            half for cell in cells for half in bisect(cell, entries, System(plants.A, plants.B, plants.L))
+            half
+            for cell in cells
+            for half in bisect(cell, entries, StrictlyProper(plants.A, plants.B, plants.L))
         ]
     assert n_corners is None or {len(cell) for cell in cells} == {n_corners}
     points = np.hstack([entries, np.ones((4, 1))])

@@ -73,7 +73,7 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
         return (self.plant,)
 
     def terms_given_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
-        """What the engine calls. A filter whose coefficients depend on `P` overrides it."""
+        """The same as `terms`, unless a filter overrides it because its coefficients depend on `P`."""
         return self.terms(t, x, u, spacing)
 
     @property

@@ -1,17 +1,21 @@
 """The inverse of a covariance that may be singular."""
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
 
 from .._model.abstract_plant import Square
 from .symmetric import inverse
 
 
-def ridge_inverse(P: Square, ridge: int = 1) -> Square:
-    """Scaled so that units do not matter, and regularised by `ridge` times the rounding of `P`.
+def ridge_inverse(P: Square, ridge: int = 8) -> tuple[Square, Float[Array, ""]]:
+    """The inverse and its condition, both free of units. It is regularised by `ridge` times the rounding of `P`.
 
     A state that is known exactly gets a zero row and column.
     """
-    known = ~(jnp.diag(P) > 0)
-    scale = jnp.where(known, 0, jnp.where(known, 1, jnp.diag(P)) ** -0.5)
-    scales, identity = jnp.outer(scale, scale), jnp.eye(len(P))
-    return scales * inverse(scales * P + ridge * 8 * len(P) * jnp.finfo(P.dtype).eps * identity)
+    variances = lax.stop_gradient(jnp.diag(P))
+    scale = jnp.where(variances > 0, lax.rsqrt(variances), 0)
+    scales = jnp.outer(scale, scale)
+    added = jnp.where(variances > 0, ridge * len(P) * jnp.finfo(P.dtype).eps, 1)
+    scaled = inverse(scales * P + jnp.diag(added))
+    return scales * scaled, jnp.abs(scaled).max()

@@ -1,4 +1,7 @@
-"""Covariances held as square roots, which need half the digits and cannot lose their sign."""
+"""Covariances held as square roots, which need half the digits and cannot lose their sign.
+
+Each elimination here gives a factor that `symmetric.py` cannot: a pivoted one, an inverse one, or an orthogonal one.
+"""
 
 import jax.numpy as jnp
 from jax import lax

@@ -181,7 +181,7 @@ def _follow_update(
     mean: State, L: Square, link: _Link, jump: State, P: Square
 ) -> tuple[State, Square, _Link]:
     """Take the word of a filter with an update of its own, which moved the estimate by `jump` and left `P`."""
-    to_noise = link.T @ L.T @ ridge_inverse(L @ L.T)
+    to_noise = link.T @ L.T @ ridge_inverse(L @ L.T)[0]
     root = floored_root(P, deviations(P))
     return jump, root, link._replace(shift=link.shift + to_noise @ (jump - mean), T=to_noise @ root)
 

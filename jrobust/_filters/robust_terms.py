@@ -77,6 +77,6 @@ def _with_possible_correlation(terms: RiccatiTerms, P: Square) -> RiccatiTerms:
         return terms
     S = jnp.where(jnp.diag(P)[:, None] > 0, terms.S, 0)
     # The sum of the squared canonical correlations, which bounds the largest.
-    squared_correlation = jnp.vdot(ridge_inverse(P) @ S, S @ inverse(terms.R))
+    squared_correlation = jnp.vdot(ridge_inverse(P)[0] @ S, S @ inverse(terms.R))
     excess = jnp.maximum(squared_correlation / _LARGEST_SQUARED_CORRELATION, 1)
     return terms._replace(S=S * lax.rsqrt(excess))

@@ -1,7 +1,8 @@
 """LAPACK's factorizations and solves, with its choices of pivots and signs.
 
 Each is a loop whose body masks what it must not touch. A short loop is unrolled, and then the masks are constants
-and only the arithmetic is left.
+and only the arithmetic is left. A model's own `solve` or `cholesky` must give JAX's answer, so our other eliminations
+cannot serve here.
 """
 
 import functools

@@ -12,13 +12,12 @@ from .._engine.recorded import RecordedInterval
 from .._engine.riccati import AbstractRiccatiFilter, RiccatiTerms
 from .._engine.solution import Estimate
 from .._engine.state import Belief, Progress, start
-from .._engine.symmetric import pack, unpack
+from .._engine.symmetric import inverse, pack, unpack
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
 from .._model.records import Hold
 from .._results import RESULTS
 from .auxiliary import penalty
-from .elementary import solve
 from .robust_filter import RobustHInfFilter
 from .steady import has_escaped
 
@@ -54,7 +53,7 @@ class _ReversedOnSamples(_Reversed):
         A, B, C, D = self.forward.auxiliary_at(-t)
         m = len(C)
         D = jnp.where(present[:, None], D, 0)
-        explained = solve(D @ D.T + jnp.diag(~present), D @ B.T).T
+        explained = B @ D.T @ inverse(D @ D.T + jnp.diag(~present))
         A, B = (
             jnp.pad(jnp.hstack([A, explained]), ((0, m), (0, 0))),
             jnp.pad(B - explained @ D, ((0, m), (0, 0))),

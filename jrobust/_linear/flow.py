@@ -19,7 +19,6 @@ from .._algebra.dense import epsilon, inverse, symmetric
 from .._engine.symmetric import pack, unpack
 from .._model.abstract_plant import Square, Time
 from .._results import RESULTS, first_failure
-from .elementary import solve
 
 Map = Float[Array, "3 n n"]
 """`Φ`, `Γ` and `H`."""
@@ -86,7 +85,7 @@ def closed_form(A: Square, G: Square, W: Square, t0: Time, t1: Time) -> tuple[Cl
 
 def _apply(map: Map, X: Square) -> Square:
     Phi, Gamma, H = map
-    return unpack(pack(H + Phi.T @ X @ solve(jnp.eye(len(X)) - Gamma @ X, Phi)))
+    return unpack(pack(H + Phi.T @ X @ inverse(jnp.eye(len(X)) - Gamma @ X) @ Phi))
 
 
 def _admits(map: Map, X: Square) -> Bool[Array, ""]:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 
 from .._engine.filter import Innovation, Measurement, Rates
 from .._engine.riccati import AbstractRiccatiFilter, RiccatiTerms
-from .._engine.symmetric import restore_positivity
+from .._engine.symmetric import inverse, restore_positivity
 from .._model.abstract_plant import Input, Square, State, Time
 from .._model.linear_plant import LinearPlant
 from .._results import RESULTS, first_failure, first_of
 from .auxiliary import Auxiliary, penalty
 from .base import AbstractRobustHInf
 from .checks import check_time_invariant
-from .elementary import mean_exponential, solve
+from .exponential import mean_exponential
 from .flow import closed_form
 from .panels import panels
 from .steady import steady_state, steady_X
@@ -145,7 +145,7 @@ class RobustHInfFilter(AbstractRobustHInf, AbstractRiccatiFilter):
         if streaming or not isinstance(X, Constant):
             # S is exact only for constant coefficients and a known start. It must not explain more than P.
             assert terms.S is not None
-            explained = terms.S @ solve(terms.R, terms.S.T)
+            explained = terms.S @ inverse(terms.R) @ terms.S.T
             P = restore_positivity(P - explained) + explained
         return FixedTerms(self.plant, terms).update(t, x, P, u, measurement)
 

@@ -10,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._algebra.dense import epsilon as rounding
-from .._algebra.dense import inverse, product, symmetric
+from .._algebra.dense import product, symmetric
 from .._engine.filter import AbstractSmoother
 from .._engine.integrator import Integrator
 from .._engine.recorded import after_preparing, intervals, run_intervals, state_before
+from .._engine.ridge import ridge_inverse
 from .._engine.smoothing import smooth_estimate
 from .._engine.solution import Estimate
 from .._engine.trees import where
@@ -124,9 +125,5 @@ def _combine(xf: State, Qf: Square, xb: State, Qb: Square) -> tuple[State, Squar
 
 
 def inverse_of_sum(Qf: Square, Qb: Square) -> tuple[Square, Array]:
-    """`(Qf + Qb)⁻¹` and its condition, free of units, and finite where both filters know a state exactly."""
-    variances = lax.stop_gradient(jnp.diag(Qf + Qb))
-    scale = jnp.where(variances > 0, lax.rsqrt(variances), 0)
-    scales, ridge = jnp.outer(scale, scale), jnp.where(variances > 0, 2 * len(Qf) * rounding(Qf), 1)
-    scaled = inverse(scales * (Qf + Qb) + jnp.diag(ridge))
-    return scales * scaled, jnp.abs(scaled).max()
+    """`(Qf + Qb)⁻¹` and its condition. It is finite where both filters know a state exactly."""
+    return ridge_inverse(Qf + Qb, ridge=2)

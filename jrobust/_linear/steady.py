@@ -11,6 +11,7 @@ from .._algebra.balancing import balance_hamiltonian, rescale_form, rescale_ricc
 from .._algebra.dense import epsilon, inverse, product, symmetric
 from .._algebra.lyapunov import solve_lyapunov
 from .._algebra.riccati import solve_riccati
+from .._engine.symmetric import pivots
 from .._model.abstract_plant import Square, zero
 from .._results import RESULTS, first_failure, first_of
 from .auxiliary import Auxiliary, ScaledPlant, penalty
@@ -83,10 +84,7 @@ def _positive_solution(A: Square, S: Square, W: Square) -> tuple[Square, Bool[Ar
 
 
 def _is_definite(M: Square) -> Bool[Array, ""]:
-    def eliminate(rest: Square, k: Array) -> tuple[Square, Array]:
-        return rest - jnp.outer(rest[k], rest[k]) / rest[k, k], rest[k, k] > 0
-
-    return lax.scan(eliminate, lax.stop_gradient(M), jnp.arange(len(M)))[1].all()
+    return jnp.all(pivots(lax.stop_gradient(M)) > 0)
 
 
 @eqx.filter_jit

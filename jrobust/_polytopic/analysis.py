@@ -6,10 +6,10 @@ import numpy as np
 
 from .conditions import Block, Expression, free_time_scale, proven_variance, theorem_one
 from .solver import MARGINS, check_memory, minimise_variance, shared_variable
-from .systems import Matrices, Matrix, System, typical_rate, variances, whitening
+from .systems import Matrices, Matrix, StrictlyProper, typical_rate, variances, whitening
 
 
-def in_natural_units(systems: System) -> tuple[System, float, float]:
+def in_natural_units(systems: StrictlyProper) -> tuple[StrictlyProper, float, float]:
     """A stable stack scaled to poles and variances near one, with the rate and variance divided out."""
     rate = typical_rate(systems.A)
     systems = systems.in_units(rate, 1.0)
@@ -18,7 +18,7 @@ def in_natural_units(systems: System) -> tuple[System, float, float]:
     return systems.in_units(1.0, variance), rate, variance
 
 
-def deviations(systems: System) -> tuple[Matrix, Matrices, float]:
+def deviations(systems: StrictlyProper) -> tuple[Matrix, Matrices, float]:
     """Factor `[A_i, B_i] − centre` as `U V_i` with the fewest columns in `U`; also the norm left over."""
     dynamics = np.concatenate([systems.A, systems.B], axis=-1)
     offsets = dynamics - dynamics.mean(axis=0)
@@ -28,12 +28,12 @@ def deviations(systems: System) -> tuple[Matrix, Matrices, float]:
     return U, V, float(np.linalg.norm(offsets - U @ V, axis=(1, 2)).max())
 
 
-def form_size(systems: System, alpha: float | None) -> int:
+def form_size(systems: StrictlyProper, alpha: float | None) -> int:
     _, n, m = systems.B.shape
     return n + m + (deviations(systems)[0].shape[1] if alpha is None else n)
 
 
-def prove_variance(systems: System, alpha: float | None) -> float:
+def prove_variance(systems: StrictlyProper, alpha: float | None) -> float:
     """The bound at the time scale `alpha`, or over all of them if it is None; infinity if unproven."""
     import cvxpy as cp
 

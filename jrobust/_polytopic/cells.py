@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.optimize
 
-from .systems import Matrix, System, Weights, covariance, observability
+from .systems import Matrix, StrictlyProper, Weights, covariance, observability
 
 # Entries that differ by less than this, relative to their size, differ by rounding.
 _ROUNDING = 1e-12
@@ -20,7 +20,7 @@ def essential(cell: Weights, entries: Matrix) -> Weights:
     return cell[kept]
 
 
-def bisect(cell: Weights, entries: Matrix, systems: System) -> tuple[Weights, Weights]:
+def bisect(cell: Weights, entries: Matrix, systems: StrictlyProper) -> tuple[Weights, Weights]:
     """Two cells that cover this one, cut across the edge that costs the bound most.
 
     The cut is the edge's perpendicular bisector in coordinates that whiten the vertices. There a box is a
@@ -73,7 +73,7 @@ def _edges(points: Matrix) -> list[tuple[int, int]]:
     ] or [(0, 1)]
 
 
-def _costliest(edges: list[tuple[int, int]], corners: System) -> tuple[int, int]:
+def _costliest(edges: list[tuple[int, int]], corners: StrictlyProper) -> tuple[int, int]:
     """Ranks edges by the terms that an affine Lyapunov matrix cannot follow: `ΔA ΔX`, `ΔB ΔB'`, `ΔC ΔC'`."""
     Q = np.mean([observability(corner) for corner in corners.each()], axis=0)
     X = np.array([covariance(corner) for corner in corners.each()])

@@ -12,7 +12,7 @@ from .errors import InfeasibleConditionError, SolverFailureError
 from .feasibility import is_infeasible
 from .plants import Plants, stack_vertices
 from .subdivision import check_effort, prove_by_subdivision
-from .systems import System, abscissa
+from .systems import StrictlyProper, abscissa
 from .worst_case import require_stable
 
 
@@ -73,7 +73,7 @@ def certify_h2(
     if alpha is not None and not 0 < alpha < np.inf:
         raise ValueError(f"alpha is {alpha!r}. It must be a positive number, or None.")
     plants = stack_vertices(vertices)
-    alone = System(plants.A, plants.B, plants.L)
+    alone = StrictlyProper(plants.A, plants.B, plants.L)
     systems = alone if filter is None else plants.error_systems(_filter_matrices(filter, plants))
     require_stable(plants.A)
     proof = prove_by_subdivision(
@@ -95,8 +95,8 @@ def certify_h2(
     )
 
 
-def _filter_matrices(filter: Any, plants: Plants) -> System:
-    if not all(hasattr(filter, name) for name in System._fields):
+def _filter_matrices(filter: Any, plants: Plants) -> StrictlyProper:
+    if not all(hasattr(filter, name) for name in StrictlyProper._fields):
         raise TypeError(
             f"filter is a {type(filter).__name__}, without .A, .B and .C. Pass a state-space filter; for a "
             "design, that is design.filter."
@@ -105,7 +105,7 @@ def _filter_matrices(filter: Any, plants: Plants) -> System:
         raise ValueError("The filter is in discrete time. Pass a continuous-time one.")
     if np.any(np.asarray(getattr(filter, "D", 0))):
         raise ValueError("The filter's D passes white noise to ẑ, so the variance is infinite. Make D zero.")
-    A, B, C = (np.asarray(getattr(filter, name), np.float64) for name in System._fields)
+    A, B, C = (np.asarray(getattr(filter, name), np.float64) for name in StrictlyProper._fields)
     k, p, q = len(np.atleast_1d(A)), plants.C.shape[1], plants.L.shape[1]
     if (A.shape, B.shape, C.shape) != ((k, k), (k, p), (q, k)):
         raise ValueError(
@@ -118,4 +118,4 @@ def _filter_matrices(filter: Any, plants: Plants) -> System:
         raise ValueError(
             f"The filter is unstable: it has a pole with real part {abscissa(A):.3g}. Pass a stable filter."
         )
-    return System(A, B, C)
+    return StrictlyProper(A, B, C)

@@ -17,7 +17,7 @@ from .refinement import refine
 from .solver import check_memory
 from .subdivision import Proof, check_against_lyapunov, check_effort, prove_by_subdivision
 from .synthesis import Candidate, Synthesis, error_scaling
-from .systems import Matrix, System, variances
+from .systems import Matrix, StrictlyProper, variances
 from .time_scale import search_time_scale
 from .units import natural_units
 from .worst_case import require_stable, variance_peaks
@@ -108,7 +108,7 @@ def robust_h2_filter(
     units = natural_units(given)
     plants = units.scale_plants(given)
     lower = lower_bound(plants)
-    unfiltered = variances(System(plants.A, plants.B, plants.L)).max()
+    unfiltered = variances(StrictlyProper(plants.A, plants.B, plants.L)).max()
     # The lower bound is the natural unit of variance, unless z can be recovered exactly.
     size = lower.variance if lower.variance > 1e-10 * unfiltered else 1e-5 * unfiltered
     units = units._replace(variance=size if size > 0 else 1.0)
@@ -134,7 +134,7 @@ def robust_h2_filter(
     )
 
 
-def _with_worst_plant(synthesis: Synthesis, candidate: Candidate) -> tuple[System, Proof]:
+def _with_worst_plant(synthesis: Synthesis, candidate: Candidate) -> tuple[StrictlyProper, Proof]:
     assert candidate.filter is not None
     filter = synthesis.units.scale_filter(candidate.filter)
     peaks, heights = variance_peaks(synthesis.plants.error_systems(filter))
@@ -149,7 +149,7 @@ def _refined(
     entries: Matrix,
     tolerance: float,
     max_cells: int | None,
-) -> tuple[System, Proof]:
+) -> tuple[StrictlyProper, Proof]:
     plants, units, _ = synthesis
     best, least = None, np.inf
     if start.filter is not None:

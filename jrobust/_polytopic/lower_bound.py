@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from .errors import SolverFailureError
 from .plants import Plants
-from .systems import System, Weights, variances
+from .systems import StrictlyProper, Weights, variances
 from .worst_case import maximise_on_simplex, sample_weights, variance_peaks
 
 Shares = Float[np.ndarray, " points"]
@@ -30,12 +30,12 @@ class LowerBound(NamedTuple):
     shares: Shares
 
 
-def kalman_filter(plant: Plants) -> tuple[System, float]:
+def kalman_filter(plant: Plants) -> tuple[StrictlyProper, float]:
     """The steady-state Kalman filter of one plant, and its error variance."""
     A, B, C, D, L = plant
     P = scipy.linalg.solve_continuous_are(A.T, C.T, B @ B.T, D @ D.T, s=B @ D.T, balanced=False)
     K = np.linalg.solve(D @ D.T, C @ P + D @ B.T).T
-    return System(A - K @ C, K, L), float(np.trace(L @ P @ L.T))
+    return StrictlyProper(A - K @ C, K, L), float(np.trace(L @ P @ L.T))
 
 
 def mixture(plants: Plants, shares: Shares) -> Plants:
@@ -75,7 +75,7 @@ def lower_bound(plants: Plants) -> LowerBound:
     return best
 
 
-def least_favourable_kalman(plants: Plants, lower: LowerBound) -> System:
+def least_favourable_kalman(plants: Plants, lower: LowerBound) -> StrictlyProper:
     """The Kalman filter of the mixture's mean plant or, if that has none, of the first plant that does."""
     points = np.vstack([lower.shares @ lower.points, lower.points, sample_weights(len(plants.A), 0)])
     filters = (_checked_bound(plants.at(point[None]), np.ones(1))[0] for point in points)
@@ -102,7 +102,7 @@ def _least_favourable(plants: Plants, start: Shares) -> Shares:
     return maximise_on_simplex(slope, start, iterations=25, ftol=1e-6)
 
 
-def _checked_bound(plants: Plants, shares: Shares) -> tuple[System | None, float, Shares]:
+def _checked_bound(plants: Plants, shares: Shares) -> tuple[StrictlyProper | None, float, Shares]:
     """The mixture's Kalman filter, the bound, and the variance on each plant; or no filter and zeros."""
     failure = None, 0.0, np.zeros(len(shares))
     try:

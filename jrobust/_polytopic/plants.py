@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._model.discrete_time import check_continuous
 from .._model.linear_plant import LinearPlant
 from .._results import is_traced
-from .systems import Matrices, Matrix, System, Weights, covariance, inverse_root
+from .systems import Matrices, Matrix, StrictlyProper, Weights, covariance, inverse_root
 
 MAX_VERTICES = 256
 
@@ -36,11 +36,11 @@ class Plants(NamedTuple):
     def linear_plant(self, named_like: LinearPlant) -> LinearPlant:
         return LinearPlant(*self, state_names=named_like.state_names, output_names=named_like.output_names)
 
-    def error_systems(self, filter: System) -> System:
+    def error_systems(self, filter: StrictlyProper) -> StrictlyProper:
         """From `w` to `z − ẑ` for each plant of a stack, with the state `(x, x̂)`."""
         count, n, _ = self.A.shape
         Af, Cf = (np.broadcast_to(M, (count, *M.shape)) for M in (filter.A, filter.C))
-        return System(
+        return StrictlyProper(
             np.block([[self.A, np.zeros((count, n, len(filter.A)))], [filter.B @ self.C, Af]]),
             np.block([[self.B], [filter.B @ self.D]]),
             np.block([self.L, -Cf]),
@@ -102,7 +102,7 @@ def _check_vertex(i: int, vertex: LinearPlant, first: LinearPlant) -> None:
             raise ValueError(f"{name} holds NaN or infinity at vertex {i}. Every entry must be finite.")
 
 
-def state_alignment(plants: Plants, filter: System) -> Matrix:
+def state_alignment(plants: Plants, filter: StrictlyProper) -> Matrix:
     """The coordinates `T x̂` in which a stable filter's state is the least-squares estimate of `x`.
 
     They leave `ẑ` alone, and give the filter's state and its initial value the meaning users expect.

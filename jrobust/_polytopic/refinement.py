@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._algebra.lyapunov import solve_lyapunov
 from .plants import Plants
-from .systems import System, Weights, abscissa, covariance, inverse_root
+from .systems import StrictlyProper, Weights, abscissa, covariance, inverse_root
 from .worst_case import variance_peaks
 
 Vector = Float[np.ndarray, " entries"]
@@ -18,7 +18,7 @@ _ITERATIONS = 60
 _TOLERANCE = 3e-4
 
 
-def refine(plants: Plants, filter: System, points: Weights) -> tuple[System, float]:
+def refine(plants: Plants, filter: StrictlyProper, points: Weights) -> tuple[StrictlyProper, float]:
     """Alternately minimise the largest variance on some plants, and add those where the result is worst.
 
     Returns the best filter and its worst variance found. Variances are in units of the lower bound, so the
@@ -43,14 +43,14 @@ def refine(plants: Plants, filter: System, points: Weights) -> tuple[System, flo
 
 @jax.jit
 @jax.value_and_grad
-def _log_variance(filter: System, plant: Plants) -> Float[Array, ""]:
+def _log_variance(filter: StrictlyProper, plant: Plants) -> Float[Array, ""]:
     A = jnp.block([[plant.A, jnp.zeros_like(plant.A)], [filter.B @ plant.C, filter.A]])
     B = jnp.vstack([plant.B, filter.B @ plant.D])
     C = jnp.hstack([plant.L, -filter.C])
     return jnp.log(jnp.trace(C @ solve_lyapunov(A, B @ B.T, throw=False).X @ C.T))
 
 
-def _descend(plants: Plants, filter: System) -> tuple[System, float, bool]:
+def _descend(plants: Plants, filter: StrictlyProper) -> tuple[StrictlyProper, float, bool]:
     """Minimise `t` subject to `log variance ≤ t` on each plant, which has no kinks where two plants tie."""
     n = len(filter.A)
     spread = np.mean([covariance(s)[n:, n:] for s in plants.error_systems(filter).each()], axis=0)
@@ -63,7 +63,7 @@ def _descend(plants: Plants, filter: System) -> tuple[System, float, bool]:
         nonlocal best, least, last
         if last is not None and np.array_equal(last[0], step):
             return last
-        moved = System(*(M + dM.reshape(M.shape) for M, dM in zip(start, np.split(step, splits))))
+        moved = StrictlyProper(*(M + dM.reshape(M.shape) for M, dM in zip(start, np.split(step, splits))))
         values, slopes = np.full(len(plants.A), np.inf), np.zeros((len(plants.A), len(step)))
         if np.isfinite(step).all() and abscissa(moved.A) < 0:
             # One plant at a time, so that a growing set of plants needs no new compilation.

@@ -8,7 +8,7 @@ from .analysis import form_size, in_natural_units, prove_variance
 from .cells import bisect, essential
 from .errors import SolverFailureError
 from .solver import check_memory, dense_entries
-from .systems import Matrix, System, Weights, variances
+from .systems import Matrix, StrictlyProper, Weights, variances
 from .worst_case import raise_unstable, variance_peaks
 
 # The default number of cells is counted in work, not in seconds, so that results are repeatable.
@@ -26,7 +26,7 @@ class Proof(NamedTuple):
 
 
 def prove_by_subdivision(
-    systems: System, entries: Matrix, *, alpha: float | None, tolerance: float, max_cells: int | None
+    systems: StrictlyProper, entries: Matrix, *, alpha: float | None, tolerance: float, max_cells: int | None
 ) -> Proof:
     """Bound the variance of a stack of stable systems. `entries` are the plants' own, for the geometry."""
     scaled, rate, variance = in_natural_units(systems)

@@ -15,14 +15,14 @@ from .feasibility import is_infeasible
 from .lower_bound import LowerBound, kalman_filter, mixture
 from .plants import Plants, state_alignment
 from .solver import MARGINS, minimise_variance, shared_variable
-from .systems import Matrix, System, abscissa, covariance, inverse_root
+from .systems import Matrix, StrictlyProper, abscissa, covariance, inverse_root
 from .units import Units
 
 
 class Candidate(NamedTuple):
     """A filter in the user's units, and in natural units the bounds that were claimed and then proven."""
 
-    filter: System | None = None
+    filter: StrictlyProper | None = None
     claimed: float = np.inf
     proven: float = np.inf
 
@@ -59,7 +59,7 @@ class Synthesis(NamedTuple):
         Af, Bf = (np.linalg.lstsq(_value(Y2), _value(M))[0] for M in (Y2Af, Y2Bf))
         if abscissa(Af) >= 0:
             return Candidate()
-        found = System(Af, Bf, _value(Cf))
+        found = StrictlyProper(Af, Bf, _value(Cf))
         T = state_alignment(plants, found)
         filter = self.units.deliver(found.transformed(T))
 

@@ -12,28 +12,28 @@ Matrices = Float[np.ndarray, "*vertices rows columns"]
 Weights = Float[np.ndarray, "*points vertices"]
 
 
-class System(NamedTuple):
+class StrictlyProper(NamedTuple):
     """`dx = A x + B w` with output `C x`, or a stack of such systems along a leading axis."""
 
     A: Matrices
     B: Matrices
     C: Matrices
 
-    def at(self, weights: Weights) -> "System":
+    def at(self, weights: Weights) -> "StrictlyProper":
         """The convex combinations of a stack."""
-        return System(*(np.tensordot(weights, M, 1) for M in self))
+        return StrictlyProper(*(np.tensordot(weights, M, 1) for M in self))
 
-    def each(self) -> Iterator["System"]:
-        return map(System, *self)
+    def each(self) -> Iterator["StrictlyProper"]:
+        return map(StrictlyProper, *self)
 
-    def transformed(self, T: Matrix) -> "System":
+    def transformed(self, T: Matrix) -> "StrictlyProper":
         """The same system with the state `T x`."""
         inverse = np.linalg.inv(T)
-        return System(T @ self.A @ inverse, T @ self.B, self.C @ inverse)
+        return StrictlyProper(T @ self.A @ inverse, T @ self.B, self.C @ inverse)
 
-    def in_units(self, rate: float, variance: float) -> "System":
+    def in_units(self, rate: float, variance: float) -> "StrictlyProper":
         """The same noise-driven system, in which the time `1 / rate` and the given `variance` are one."""
-        return System(self.A / rate, self.B / np.sqrt(rate), self.C / np.sqrt(variance))
+        return StrictlyProper(self.A / rate, self.B / np.sqrt(rate), self.C / np.sqrt(variance))
 
 
 def abscissa(A: Matrices) -> Float[np.ndarray, "*vertices"]:
@@ -53,22 +53,22 @@ def gramian(A: Matrix, W: Matrix) -> Matrix:
     return (X + X.T) / 2
 
 
-def covariance(system: System) -> Matrix:
+def covariance(system: StrictlyProper) -> Matrix:
     return gramian(system.A, system.B @ system.B.T)
 
 
-def observability(system: System) -> Matrix:
+def observability(system: StrictlyProper) -> Matrix:
     return gramian(system.A.T, system.C.T @ system.C)
 
 
-def variance(system: System) -> float:
+def variance(system: StrictlyProper) -> float:
     """The squared H2 norm, which is infinite for an unstable system."""
     if abscissa(system.A) >= 0:
         return np.inf
     return max(float(np.trace(system.C @ covariance(system) @ system.C.T)), 0.0)
 
 
-def variances(systems: System) -> Float[np.ndarray, " vertices"]:
+def variances(systems: StrictlyProper) -> Float[np.ndarray, " vertices"]:
     return np.array([variance(system) for system in systems.each()])
 
 
@@ -77,7 +77,7 @@ def inverse_root(X: Matrix) -> Matrix:
     return np.linalg.inv(np.linalg.cholesky(X))
 
 
-def whitening(systems: System) -> Matrix:
+def whitening(systems: StrictlyProper) -> Matrix:
     """Coordinates `T x` in which the mean state covariance of a stable stack is close to the identity."""
     identity = np.eye(systems.A.shape[-1])
     _, (scales, _) = scipy.linalg.matrix_balance(np.abs(systems.A).max(axis=0), permute=False, separate=True)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .plants import Plants
-from .systems import Matrix, System, inverse_root, typical_rate, whitening
+from .systems import Matrix, StrictlyProper, inverse_root, typical_rate, whitening
 from .worst_case import sample_weights
 
 
@@ -20,21 +20,25 @@ class Units(NamedTuple):
 
     def scale_plants(self, plants: Plants) -> Plants:
         A, B, L = (
-            System(plants.A, plants.B, plants.L).transformed(self.states).in_units(self.rate, self.variance)
+            StrictlyProper(plants.A, plants.B, plants.L)
+            .transformed(self.states)
+            .in_units(self.rate, self.variance)
         )
         C = self.measurements @ plants.C @ np.linalg.inv(self.states)
         return Plants(A, B, C, np.sqrt(self.rate) * self.measurements @ plants.D, L)
 
-    def scale_filter(self, filter: System) -> System:
+    def scale_filter(self, filter: StrictlyProper) -> StrictlyProper:
         A, B, C = filter.transformed(self.states)
-        return System(A / self.rate, B @ np.linalg.inv(self.measurements) / self.rate, C / self.variance**0.5)
+        return StrictlyProper(
+            A / self.rate, B @ np.linalg.inv(self.measurements) / self.rate, C / self.variance**0.5
+        )
 
-    def deliver(self, filter: System) -> System:
+    def deliver(self, filter: StrictlyProper) -> StrictlyProper:
         """The filter in the user's units, rounded as JAX will store it: proofs are about that filter."""
         A, B, C = filter.transformed(np.linalg.inv(self.states))
         dtype = jax.dtypes.canonicalize_dtype(np.float64)
         exact = A * self.rate, B @ self.measurements * self.rate, C * self.variance**0.5
-        return System(*(M.astype(dtype).astype(np.float64) for M in exact))
+        return StrictlyProper(*(M.astype(dtype).astype(np.float64) for M in exact))
 
 
 def natural_units(plants: Plants) -> Units:
@@ -49,6 +53,6 @@ def natural_units(plants: Plants) -> Units:
         )
     measurements = inverse_root(noise)
     # The centre counts too, because it can be far less damped than any vertex.
-    probes = System(plants.A, plants.B, plants.L).at(sample_weights(len(plants.A), 0))
+    probes = StrictlyProper(plants.A, plants.B, plants.L).at(sample_weights(len(plants.A), 0))
     states = whitening(probes.in_units(rate, 1.0))
     return Units(rate, states, measurements)

@@ -12,7 +12,7 @@ from .errors import UnstablePolytopeError
 from .systems import (
     Matrices,
     Matrix,
-    System,
+    StrictlyProper,
     Weights,
     abscissa,
     covariance,
@@ -105,11 +105,11 @@ def require_stable(A: Matrices) -> None:
 
 
 def variance_peaks(
-    systems: System, n_samples: int = 200, n_starts: int = 6
+    systems: StrictlyProper, n_samples: int = 200, n_starts: int = 6
 ) -> tuple[Weights, Float[np.ndarray, " points"]]:
     """Local maxima of the variance over the polytope, highest first, and the variances there."""
 
-    def checked(weights: Weights) -> System:
+    def checked(weights: Weights) -> StrictlyProper:
         system = systems.at(weights)
         if abscissa(system.A) >= 0:
             raise_unstable(systems.A, weights)

@@ -100,7 +100,10 @@ def _gradient_chunk(
 
 
 def in_chunks(work: Callable[[Any], Any], lanes: Any, size: int) -> Any:
-    """`work` on slices of `size` along the first axis of NumPy arrays, with the results joined."""
+    """`work` on slices of `size` along the first axis of NumPy arrays, with the results joined.
+
+    A study shares `completed` with this, but keeps each chunk's result as it comes, for its checkpoint.
+    """
     count = len(jax.tree.leaves(lanes)[0])
     index = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     # With more hosts than chunks, the idle ones repeat the last so that every host has a result to offer.

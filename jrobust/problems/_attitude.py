@@ -99,7 +99,7 @@ def attitude(field: Any = (0.0, 15.6, -40.8)) -> Problem:
         _f_moving,
         _h_moving,
         15,
-        params=params | {"frequency": 3.0, "distortion_time": 5.0},
+        params=params | {"frequency": 12.0, "distortion_time": 5.0},
         L=np.eye(14)[:3],
         state_names=(*_STATES, *extra, "distortion_north", "distortion_up"),
         **_SIGNALS,
@@ -119,8 +119,8 @@ def attitude(field: Any = (0.0, 15.6, -40.8)) -> Problem:
         w=WhiteNoise(Q),
         v=Held(Normal(0, np.sqrt(R))),
     )
-    motion = _Motion(gyro=_GYRO_INTENSITY, gyro_scale=2e-7, bias=1e-10, jerk=3000.0, distortion=10.0)
-    trust = _Trust(acc=1.0, mag=200.0, per_distortion=100.0)
+    motion = _Motion(gyro=_GYRO_INTENSITY, gyro_scale=8e-7, bias=1e-10, jerk=3000.0, distortion=10.0)
+    trust = _Trust(acc=1.0, mag=50.0, per_distortion=400.0)
     filters = {
         "kalman": ExtendedKalmanFilter(plant, Q, R),
         "unscented": UnscentedKalmanFilter(plant, Q, R),
