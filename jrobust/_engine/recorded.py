@@ -133,15 +133,18 @@ def intervals(record: AbstractRecord, state: FilterState, *, is_open: bool = Fal
     t0 = before(state.t, ts)
     spacing = R = is_last = None
     if isinstance(record, Samples):
-        spacing = _spacings(ts - t0, state.spacing)
         R = record.R
-        is_last = jnp.append(ts[1:] > ts[:-1], not is_open)
+        spacing = jnp.where(ts > t0, ts - t0, state.spacing)
+        if record._may_repeat and len(ts) > 1:
+            spacing = _shared_spacings(ts - t0, state.spacing)
+        if record._may_repeat or is_open:
+            is_last = jnp.append(ts[1:] > ts[:-1], not is_open)
     return RecordedInterval(
         t0, ts, before(state.u, us), us, before(state.y, ys), ys, spacing, R, is_last, record.hold
     )
 
 
-def _spacings(spans: Float[Array, " T"], earlier: Time) -> Float[Array, " T"]:
+def _shared_spacings(spans: Float[Array, " T"], earlier: Time) -> Float[Array, " T"]:
     """Rows that share a time share the spacing before the first of them."""
 
     def latest(spacing: Time, span: Time) -> tuple[Time, Time]:

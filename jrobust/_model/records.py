@@ -86,10 +86,12 @@ class Samples(AbstractRecord):
     """
 
     R: Float[Array, "T m ..."] | None
+    _may_repeat: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, ts: Any, ys: Any, us: Any = None, *, R: Any = None, hold: Hold = "forward") -> None:
         super().__init__(ts, ys, us, hold)
         self.R = None if R is None else as_sample_noise(R, self.ys)
+        self._may_repeat = is_traced(self.ts) or not np.diff(self.ts).all()
 
     def check_against(self, plant: AbstractPlant) -> None:
         super().check_against(plant)
