@@ -66,7 +66,8 @@ def test_the_robots_bias_and_wheel_base_are_estimated(robot):
 
 
 @pytest.mark.parametrize(
-    ("hold", "expected"), [("forward", [1.777, 3.202, 6.025, 6.669]), ("backward", [1.691, 1.773, 5.796, 6.558])]
+    ("hold", "expected"),
+    [("forward", [1.777, 3.202, 6.025, 6.669]), ("backward", [1.691, 1.773, 5.796, 6.558])],
 )
 def test_attitude_on_a_real_imu(trials, hold, expected):
     filter = jrobust.problems.attitude().filters["kalman"]

@@ -42,7 +42,11 @@ class Row(NamedTuple):
 
     @property
     def scenario(self):
-        x0 = jrobust.Uniform([1, -0.3, 0, 0], [1, 0.3, 0, 0]) if self.plant is TURNING else jrobust.Uniform(-1, 1)
+        x0 = (
+            jrobust.Uniform([1, -0.3, 0, 0], [1, 0.3, 0, 0])
+            if self.plant is TURNING
+            else jrobust.Uniform(-1, 1)
+        )
         drawn = {"x0": x0, "w": jrobust.WhiteNoise(), "delta": jrobust.Ball()}
         return jrobust.Scenario(self.plant, t1=1, dt=0.1, x0_hat=None, P0=0.3, **drawn)
 
@@ -52,7 +56,10 @@ def _varying_R(t, x, u):
 
 
 def bank(plant, transition=None):
-    members = jrobust.ExtendedKalmanFilter(plant, 1, 0.25), jrobust.UnscentedKalmanFilter(plant, 3, _varying_R)
+    members = (
+        jrobust.ExtendedKalmanFilter(plant, 1, 0.25),
+        jrobust.UnscentedKalmanFilter(plant, 3, _varying_R),
+    )
     return jrobust.FilterBank(members, transition)
 
 
@@ -65,13 +72,21 @@ ROWS = {
     "unscented": Row(lambda: jrobust.UnscentedKalmanFilter(PLANT, 1, _varying_R), "Q", NO_GAMMA),
     "sdre": Row(lambda: jrobust.SDREFilter(PLANT, 1, 0.25), "Q", NO_GAMMA),
     "algebraic": Row(lambda: jrobust.SDREFilter(PLANT, 1, 0.25, algebraic=True), "Q", NO_GAMMA | {"smooth"}),
-    "linear": Row(lambda: jrobust.RobustHInfFilter(PLANT, 3, 1, steady=True), "epsilon", {"guarantee", "smooth"}),
+    "linear": Row(
+        lambda: jrobust.RobustHInfFilter(PLANT, 3, 1, steady=True), "epsilon", {"guarantee", "smooth"}
+    ),
     "smoother": Row(lambda: jrobust.RobustHInfSmoother(PLANT, 3), "gamma", {"guarantee", "stream"}),
-    "state_space": Row(lambda: jrobust.StateSpaceFilter(PLANT, [[-2]], [[1]], [[1]]), "B", NO_GAMMA | {"smooth"}),
+    "state_space": Row(
+        lambda: jrobust.StateSpaceFilter(PLANT, [[-2]], [[1]], [[1]]), "B", NO_GAMMA | {"smooth"}
+    ),
     "bank": Row(lambda: bank(PLANT), "filters.0.Q", NO_GAMMA),
-    "interacting": Row(lambda: bank(DISCRETE, [[0.9, 0.1], [0.2, 0.8]]), "filters.1.Q", NO_GAMMA | {"smooth"}, DISCRETE),
+    "interacting": Row(
+        lambda: bank(DISCRETE, [[0.9, 0.1], [0.2, 0.8]]), "filters.1.Q", NO_GAMMA | {"smooth"}, DISCRETE
+    ),
     "discrete": Row(lambda: jrobust.RobustSDREFilter(DISCRETE, 1, 0.25, 3, 1), "mu", {"guarantee"}, DISCRETE),
-    "quaternion": Row(lambda: jrobust.ExtendedRobustFilter(TURNING, 1, 0.25, 3, 1), "epsilon", {"guarantee"}, TURNING),
+    "quaternion": Row(
+        lambda: jrobust.ExtendedRobustFilter(TURNING, 1, 0.25, 3, 1), "epsilon", {"guarantee"}, TURNING
+    ),
 }
 
 

@@ -26,7 +26,9 @@ class Sceptic(jrobust.AbstractNonlinearFilter):
         return self.jacobian_terms(t, x, u)
 
     def update(self, t, x, P, u, measurement):
-        return jrobust.ExtendedKalmanFilter(self.plant, self.Q, (1 - self.mu) * self.R).update(t, x, P, u, measurement)
+        return jrobust.ExtendedKalmanFilter(self.plant, self.Q, (1 - self.mu) * self.R).update(
+            t, x, P, u, measurement
+        )
 
 
 def test_the_smoother_follows_an_update_of_the_user_s_and_a_field_s_name_means_nothing():
