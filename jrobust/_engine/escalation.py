@@ -24,6 +24,15 @@ def complete(integrator: Integrator) -> Integrator:
     return dataclasses.replace(integrator, diagnoses=True, patience=None, switches=integrator.solver is None)
 
 
+def suited(integrator: Integrator, crawls: Callable[[int], Any]) -> Integrator:
+    """For a search, which decides once. `crawls(n)` is whether its start needs over `n` steps for each interval.
+
+    Otherwise it stays explicit, and so can give up a stiff candidate at little cost.
+    """
+    is_stiff = integrator.solver is None and bool(crawls(_PATIENCE))
+    return dataclasses.replace(integrator, switches=is_stiff)
+
+
 def escalated(integrator: Integrator, result: RESULTS) -> Integrator | None:
     """What to run again with, or None if the `result`, of one run or of a batch, is final."""
     codes = np.asarray(code_of(result))

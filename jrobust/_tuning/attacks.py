@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._engine.escalation import suited
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
 from .._model.arguments import Weight, as_array, float_type
@@ -90,6 +91,11 @@ class Target:
 
     def unlimited(self) -> "Target":
         return self.budgeted(self.integrator.max_steps)
+
+    def suited_to(self, attacks: Attacks) -> "Target":
+        """With the implicit method at hand, if these runs need it."""
+        crawls = lambda n: self.budgeted(n).scores(attacks).ended_by(RESULTS.max_steps_reached).any()
+        return dataclasses.replace(self, integrator=suited(self.integrator, crawls))
 
     def with_room_for(self, attacks: Attacks) -> "Target":
         """Give up on runs that take far longer than these. An enlarged plant can spin faster and faster for ever."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._engine.escalation import suited
 from .._engine.integrator import Integrator
 from .._lanes.primitive import call
 from .._model.arguments import as_array, float_type
@@ -148,6 +149,11 @@ class Evaluator:
     def budgeted(self, steps_per_interval: float) -> "Evaluator":
         budget = as_array(3000 + steps_per_interval * self.objective.n_intervals, "budget")
         return dataclasses.replace(self, integrator=dataclasses.replace(self.integrator, budget=budget))
+
+    def suited_to(self, theta: Any, cases: Any) -> "Evaluator":
+        """With the implicit method at hand, if this member needs it."""
+        crawls = lambda n: self.budgeted(n).scores(theta, cases).ended_by(RESULTS.max_steps_reached).any()
+        return dataclasses.replace(self, integrator=suited(self.integrator, crawls))
 
     def search(self, thetas: Any, cases: Any) -> Scores:
         """As `scores`, but candidates that need far more steps than the others are given up."""

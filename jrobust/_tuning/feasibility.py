@@ -85,12 +85,14 @@ class Search:
         _check_has_gamma(filter)
         objective = make_objective(filter, scenario, jax.random.key(0) if key is None else key)
         family = with_array_leaves(_ByScales(filter, scenario.P0))
-        self.evaluator = Evaluator(family, objective, make_integrator(options))
         self.cases, self.name = objective.cases(0, as_count(n_draws, "n_draws")), _scale_name(filter)
         self.hardest = self.cases[:2]
         self.gamma = float(filter.gamma)  # pyright: ignore[reportAttributeAccessIssue]
         self.scale = float(getattr(filter, self.name)) if self.name else 1.0
         self.uses_ranges = filter.plant.uses_ranges
+        # The largest γ gives the least gain, so what is stiff there is so by the plant or by R.
+        evaluator = Evaluator(family, objective, make_integrator(options))
+        self.evaluator = evaluator.suited_to([[_GAMMAS[-1], self.scale, 0]] * 2, self.hardest)
 
     def scores(self, gammas: Any, scales: Any, factors: Any = 1.0, *, effort: float | None = None) -> Scores:
         """With an `effort`, on the two draws that have failed most, and with that many steps for each interval."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._engine.escalation import run_as_needed
 from .._engine.filter import scale_name
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
 from .._engine.symmetric import quadratic_form
@@ -20,7 +21,7 @@ from .._model.abstract_plant import State, Time
 from .._model.arguments import weight_matrix, with_array_leaves
 from .._model.discrete_time import check_continuous
 from .._model.ranges import radii
-from .._results import RESULT_NAMES, code_of
+from .._results import RESULT_NAMES, RESULTS, code_of
 from .._study.grid import Grid
 from .._study.one_draw import Simulation, as_simulation, run_draw
 from .._study.randomness import as_key
@@ -130,7 +131,8 @@ def guarantee(
         raise ValueError(f"`lipschitz` takes non-negative values for {names}, but it is {given}.")
 
     filter, scenario = with_array_leaves((filter, scenario))
-    run, rows = _run(filter, scenario, as_key(key), scenario.grid(), make_integrator(options))
+    attempt = lambda integrator: _run(filter, scenario, as_key(key), scenario.grid(), integrator)
+    run, rows = run_as_needed(attempt, make_integrator(options))
     rows, ts = jax.device_get(rows), np.asarray(run.ts)
     with np.errstate(invalid="ignore", divide="ignore"):
         indices = np.where(rows["energy"] == 0, 0, rows["energy"] / (rows["lyapunov"][0] + rows["supplied"]))
@@ -181,10 +183,17 @@ def _supply(filter: Any, t: Time, x: State, x_hat: State, signals: dict[str, Arr
     return total[None]
 
 
+class _Run(NamedTuple):
+    simulation: Simulation
+    rows: dict[str, Array]
+
+    @property
+    def result(self) -> RESULTS:
+        return self.simulation.result
+
+
 @eqx.filter_jit
-def _run(
-    filter: Any, scenario: Scenario, key: Array, grid: Grid, integrator: Integrator
-) -> tuple[Simulation, Any]:
+def _run(filter: Any, scenario: Scenario, key: Array, grid: Grid, integrator: Integrator) -> _Run:
     draw = scenario.draw(key)
     outcome = run_draw(
         filter, scenario, draw, grid, integrator, save=True, integrands=_supply, n_integrands=1
@@ -205,7 +214,7 @@ def _run(
     signals = {name: truth[name][grid.saved] for name in draw.paths}
     rows = jax.vmap(at)(run.ts, run.x, run.estimate.x, run.estimate.P, signals)
     energy, supplied = truth["integrals"][grid.saved].T
-    return run, rows | {"energy": energy, "supplied": supplied}
+    return _Run(run, rows | {"energy": energy, "supplied": supplied})
 
 
 def _measure(filter: Guaranteed, run: Simulation, rows: dict[str, np.ndarray]) -> dict[str, float]:

@@ -57,12 +57,14 @@ class TuningRun:
         self.options = options
         self.bar = bar
         self.training_key, validation_key, self.attack_key, search_key = jax.random.split(key, 4)
-        self.exact = make_integrator(options)
-        self.rough = make_integrator({"rtol": _TRAINING_RTOL, **options})
         self.training = objective_of(filter, data.seen, self.training_key, "P0" in knobs.names)
         self.held_back = objective_of(filter, data.unseen, validation_key, "P0" in knobs.names)
         random = np.random.default_rng(np.asarray(jax.random.key_data(search_key)))
-        self.trainer = Trainer(knobs, Evaluator(knobs, self.training, self.rough), risk, n_draws, random)
+        evaluator = Evaluator(knobs, self.training, make_integrator({"rtol": _TRAINING_RTOL, **options}))
+        evaluator = evaluator.suited_to(knobs.starting_theta(), self.training.cases(0, 2))
+        self.rough = evaluator.integrator
+        self.exact = dataclasses.replace(make_integrator(options), switches=self.rough.switches)
+        self.trainer = Trainer(knobs, evaluator, risk, n_draws, random)
 
         self.theta = np.zeros(knobs.size)
         self.cases = self.training.cases(0, n_draws)

@@ -99,7 +99,8 @@ def target_of(
 ) -> Target:
     check_pairing({"filter": filter}, scenario)
     family = with_array_leaves(OneFilter(filter, scenario.P0))
-    return Target(Adversary(scenario, as_key(key), vary_delta), family, make_integrator(options))
+    target = Target(Adversary(scenario, as_key(key), vary_delta), family, make_integrator(options))
+    return target.suited_to(Moves(target.adversary).fresh(1, pulses=0)).unlimited()
 
 
 def as_worst_case(
