@@ -33,6 +33,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - design.md
   - choosing.md
   - models.md
   - equations.md

@@ -5,6 +5,8 @@ from ._algebra.norms import h2_norm as h2_norm
 from ._algebra.norms import hinf_norm as hinf_norm
 from ._algebra.riccati import solve_care as solve_care
 from ._algebra.riccati import solve_riccati as solve_riccati
+from ._design.design import design as design
+from ._design.saved import load_tuned as load_tuned
 from ._engine.diagnostics import diagnostics as diagnostics
 from ._engine.estimate import estimate as estimate
 from ._engine.estimate import smooth as smooth
@@ -76,5 +78,4 @@ from ._tuning.margin import margin as margin
 from ._tuning.recorded import Recording as Recording
 from ._tuning.tune import tune as tune
 from ._tuning.tuned import Tuned as Tuned
-from ._tuning.tuned import load_tuned as load_tuned
 from ._tuning.worst_case import worst_case as worst_case

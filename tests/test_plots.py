@@ -87,3 +87,30 @@ def test_gain_against_frequency():
     omegas = np.array([0.1, 1, 10])
     response = jrobust.error_response(jrobust.StateSpaceFilter(plant, [[-1]], [[0]], [[1]]), omegas)
     np.testing.assert_allclose(plot.gain(response).lines[0].get_ydata(), (1 + omegas**2) ** -0.5)
+
+
+@pytest.mark.parametrize("kind", [jrobust.Samples, jrobust.Signal])
+def test_an_estimate_shows_the_measurements_and_the_residuals(kind):
+    record = kind(np.arange(4), [3.0, 3.1, 2.5, 3.2])
+    found = jrobust.estimate(jrobust.ExtendedKalmanFilter(PLANT, 1, 1), record, x0=[3], P0=1)
+    (state,) = plot.estimate(found, PLANT, record=record)
+    _, output, residual = state.figure.axes
+    measured, predicted = (line.get_ydata() for line in output.lines)
+    # The state stands still, so a sample is predicted by the estimate before it.
+    expected = np.append(3, found.x[:-1, 0]) if kind is jrobust.Samples else found.x[:, 0]
+    np.testing.assert_allclose([measured, predicted], [record.ys[:, 0], expected])
+    np.testing.assert_allclose(residual.lines[-1].get_ydata(), measured - expected, atol=1e-12)
+    own = plt.subplots()[1]
+    assert plot.estimate(found, PLANT, record=record, axes=own)[0] is own and own.figure.axes == [own]
+
+
+def test_a_quaternion_has_four_panels_of_states_and_three_of_errors():
+    plant = jrobust.Plant(lambda t, x, u, p: 0 * x, lambda t, x, u, p: 0 * x[:1], 4, quaternions=[range(4)])
+    filter = jrobust.ExtendedKalmanFilter(plant, 0, 1)
+    found = jrobust.estimate(filter, jrobust.Samples([0, 1], [0, 0]), x0=[1, 0, 0, 0], P0=0.01)
+    turned = np.array([np.cos(0.1), np.sin(0.1), 0, 0])
+    reference = np.array([turned, -turned])
+    truths = [ax.lines[1].get_ydata() for ax in plot.estimate(found, plant, reference=reference)]
+    np.testing.assert_allclose(np.transpose(truths), [turned, turned], atol=1e-12)
+    errors = [ax.lines[0].get_ydata() for ax in plot.errors(found, plant, reference=reference)]
+    np.testing.assert_allclose(np.transpose(errors), [[0.2, 0, 0]] * 2, atol=1e-12)

@@ -20,7 +20,7 @@ from . import attacks
 from .logs import read
 from .model_file import Model, load_model
 from .outputs import check_outputs, save_plot
-from .parser import PROBLEMS, solver_options
+from .parser import INTERRUPTED, PROBLEMS, solver_options
 
 
 def study(arguments: argparse.Namespace) -> int:
@@ -66,33 +66,12 @@ def _default_filters(arguments: argparse.Namespace, model: Model) -> list[str]:
 
 
 def tune(arguments: argparse.Namespace) -> int:
-    from .._tuning.recorded import Recording
     from .._tuning.tune import tune
 
     check_outputs(arguments)
     model = load_model(arguments.model)
     filter = model.filter(arguments.filter)
-    if arguments.log is None:
-        for name in (
-            "x0",
-            "P0",
-            "reference",
-            "outputs",
-            "inputs",
-            "continuous",
-            "variances",
-            "hold",
-            "merge",
-        ):
-            if getattr(arguments, name):
-                raise ValueError(f"--{name} describes a log, so it needs --log.")
-        target = model.scenario
-    else:
-        target = []
-        for paths in [arguments.log] if arguments.merge else [[path] for path in arguments.log]:
-            log, record, truth = read(paths, arguments, filter.plant)
-            reference = None if truth is None else _as_z(filter.plant, log.ts, truth)
-            target.append(Recording(record, reference=reference, **_start(arguments, model)))
+    target = _scenario_or_logs(arguments, model, filter.plant)
     tuned = tune(
         filter,
         target,
@@ -114,6 +93,69 @@ def tune(arguments: argparse.Namespace) -> int:
     return 0 if tuned.validated else 1
 
 
+def design(arguments: argparse.Namespace) -> int:
+    from .._design.design import design
+    from .._design.ranges import known_ranges
+
+    check_outputs(arguments)
+    if arguments.report and Path(arguments.report).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--report {arguments.report} must end in .html.")
+    model = load_model(arguments.model)
+    plant = model.plant
+    # On logs too, the model's scenario says where parameters may lie.
+    ranges = known_ranges(plant, model.names.get("scenario"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Even the best candidate")  # The result says as much.
+        result = design(
+            plant,
+            _scenario_or_logs(arguments, model, plant),
+            Q=model.weight("Q"),
+            R=model.weight("R"),
+            key=jax.random.key(arguments.seed),
+            add={name: model.filter(name) for name in arguments.add or ()},
+            drop=arguments.drop or (),
+            budget=arguments.budget,
+            steps=arguments.steps,
+            attack=not arguments.no_attack,
+            ranges=None if ranges == known_ranges(plant, None) else ranges,
+            limit=arguments.limit,
+            progress=not arguments.quiet,
+            **solver_options(arguments),
+        )
+    print(result, flush=True)
+    if arguments.out:
+        result.best.save(arguments.out)
+    if arguments.report:
+        result.report(arguments.report, title=f"Filter design for {Path(arguments.model).name}")
+    return INTERRUPTED if result.interrupted else 0 if result.best.validated else 1
+
+
+def _scenario_or_logs(arguments: argparse.Namespace, model: Model, plant: AbstractPlant) -> Any:
+    from .._tuning.recorded import Recording
+
+    if arguments.log is None:
+        for name in (
+            "x0",
+            "P0",
+            "reference",
+            "outputs",
+            "inputs",
+            "continuous",
+            "variances",
+            "hold",
+            "merge",
+        ):
+            if getattr(arguments, name):
+                raise ValueError(f"--{name} describes a log, so it needs --log.")
+        return model.scenario
+    recordings = []
+    for paths in [arguments.log] if arguments.merge else [[path] for path in arguments.log]:
+        log, record, truth = read(paths, arguments, plant)
+        reference = None if truth is None else _as_z(plant, log.ts, truth)
+        recordings.append(Recording(record, reference=reference, **_start(arguments, model)))
+    return recordings
+
+
 def filter(arguments: argparse.Namespace) -> int:
     from .._files.table import TABLE_SUFFIXES, write_estimate
 
@@ -128,7 +170,7 @@ def filter(arguments: argparse.Namespace) -> int:
     )
     if arguments.out:
         write_estimate(arguments.out, found, chosen.plant, log=log)
-    save_plot(arguments.plot, lambda plot: plot.estimate(found, chosen.plant, reference=truth))
+    save_plot(arguments.plot, lambda plot: plot.estimate(found, chosen.plant, reference=truth, record=record))
     _report(chosen, found, truth)
     if not arguments.out and not arguments.quiet:
         print("jrobust: pass --out FILE to save the estimate.", file=sys.stderr)
@@ -139,9 +181,13 @@ def chosen_filter(arguments: argparse.Namespace, model: Model) -> tuple[Estimato
     """The one that --filter and --tuned name, and its `P0` if that was tuned."""
     if not arguments.tuned:
         return model.filter(arguments.filter), None
-    from .._tuning.tuned import load_tuned
+    from .._design.saved import load_tuned, origin_of
 
-    tuned = load_tuned(arguments.tuned, model.filter(arguments.filter))
+    candidate, has_recipe = origin_of(arguments.tuned)
+    if has_recipe and arguments.filter is not None:
+        raise ValueError(f"{arguments.tuned} builds its own filter, {candidate}, so leave out --filter.")
+    start = model.plant if has_recipe else model.filter(arguments.filter or candidate)
+    tuned = load_tuned(arguments.tuned, start)
     return tuned.filter, tuned.values.get("P0")
 
 

@@ -11,7 +11,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-from .parser import make_parser
+from .parser import INTERRUPTED, make_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         resumable = getattr(arguments, "checkpoint", None)
         print("\njrobust: interrupted." + (" Run it again to resume." if resumable else ""), file=sys.stderr)
-        return 130
+        return INTERRUPTED
     except Exception as error:
         if arguments.traceback:
             raise

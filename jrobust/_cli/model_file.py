@@ -13,6 +13,7 @@ import equinox as eqx
 from .. import problems
 from .._engine.filter import Estimator, check_estimator
 from .._filters.extended_kalman import ExtendedKalmanFilter
+from .._model.abstract_plant import AbstractPlant
 from .._study.scenario import Scenario
 from .parser import PROBLEMS
 
@@ -41,6 +42,25 @@ class Model:
         if name is not None and name not in filters:
             raise ValueError(f"{self.source} has no filter {name!r}. It has {', '.join(filters)}.")
         return filters[name or next(iter(filters))]
+
+    @property
+    def plant(self) -> AbstractPlant:
+        """The file's own, or else that of its first filter."""
+        if "plant" not in self.names:
+            return self.filter(None).plant
+        if not isinstance(plant := self.names["plant"], AbstractPlant):
+            raise ValueError(f"In {self.source}, `plant` must be a jrobust.Plant or a jrobust.LinearPlant.")
+        return plant
+
+    def weight(self, name: str) -> Any:
+        """`Q` or `R`: the file's own, or else that of its first filter that has one."""
+        if name in self.names:
+            return self.names[name]
+        filters = self.filters.values() if self.names.keys() & {"filter", "filters"} else ()
+        for filter in filters:
+            if hasattr(filter, name):
+                return getattr(filter, name)
+        raise ValueError(f"{self.source} must define a rough `{name}`, or a filter that has one.")
 
     @property
     def scenario(self) -> Scenario:

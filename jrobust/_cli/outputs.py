@@ -18,12 +18,12 @@ def check_outputs(arguments: argparse.Namespace) -> None:
         getattr(arguments, "tuned", None),
         *(logs if isinstance(logs, list) else [logs]),
     ]
-    for name in ("out", "plot", "json", "checkpoint"):
+    for name in ("out", "report", "plot", "json", "checkpoint"):
         path = getattr(arguments, name, None)
         if path is not None and (name, path) != ("json", "-"):
             check_writable(path, protect=in_use)
             in_use.append(path)
-    if arguments.plot is not None:
+    if getattr(arguments, "plot", None) is not None:
         from matplotlib.backend_bases import FigureCanvasBase
 
         if Path(arguments.plot).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():

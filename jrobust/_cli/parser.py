@@ -5,6 +5,8 @@ from importlib.metadata import version
 from typing import Any
 
 PROBLEMS = ("fm", "second_order", "motor", "pendulum", "robot")
+INTERRUPTED = 130
+"""The exit status after Ctrl-C."""
 LOG_OPTIONS = {
     "sheet": "a workbook's sheet",
     "encoding": "the file's encoding, such as cp1252",
@@ -38,8 +40,8 @@ def make_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         model = sub.add_argument("model", help=f"a Python file, or one of {', '.join(PROBLEMS)}")
-        model.required = name != "tune"
-        if name != "export":
+        model.required = name not in ("tune", "design")
+        if name not in ("design", "export"):
             sub.add_argument("--plot", metavar="FILE", help="write a picture, such as a .png or .pdf")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
         sub.add_argument("--float32", action="store_true", help="compute in float32, not float64")
@@ -47,6 +49,8 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("--traceback", action="store_true", help="show where an error came from")
         _add_solver_options(sub)
         return sub
+
+    _add_design_options(command("design", "Tune every filter that applies, and choose the best."))
 
     study = command("study", "Compare filters over many draws of the uncertainty.")
     study.add_argument("--draws", type=int, default=4096, help="the number of draws (%(default)s)")
@@ -99,7 +103,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     for sub in (run, export):
-        sub.add_argument("--tuned", metavar="FILE", help="use the values that `jrobust tune --out` saved")
+        sub.add_argument("--tuned", metavar="FILE", help="use what `jrobust tune` or `jrobust design` saved")
         sub.add_argument(
             "--gate", type=float, help="reject samples beyond this chi-square quantile, such as 0.999"
         )
@@ -112,6 +116,24 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("--filter", metavar="NAME", help="which of the model's filters (its first)")
         _add_log_options(sub)
     return parser
+
+
+def _add_design_options(design: argparse.ArgumentParser) -> None:
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    design.add_argument("--log", **several, metavar="FILE", help="design on these logs, not on the scenario")
+    design.add_argument("--merge", action="store_true", help="the files of --log are the sensors of one run")
+    design.add_argument("--report", metavar="FILE", help="write the report, as an .html")
+    design.add_argument("--out", metavar="FILE", help="save the winner, as an .npz for --tuned")
+    design.add_argument("--add", **several, metavar="NAME", help="also try these of the model's filters")
+    design.add_argument("--drop", **several, metavar="NAME", help="leave out these candidates, such as bank")
+    design.add_argument("--budget", type=float, metavar="SECONDS", help="the time that it may take")
+    design.add_argument("--steps", type=int, help="of tuning, for each candidate (40 to 200)")
+    design.add_argument("--no-attack", action="store_true", help="tune and judge on random draws alone")
+    design.add_argument(
+        "--limit", type=float, help="the error energy for the margins (4 times the winner's worst)"
+    )
+    design.add_argument("--seed", type=int, default=0, help="the random seed (%(default)s)")
+    _add_log_options(design)
 
 
 def _add_solver_options(parser: argparse.ArgumentParser) -> None:

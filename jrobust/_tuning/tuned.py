@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine.filter import Estimator, check_estimator
+from .._engine.filter import Estimator
 from .._model.arguments import Weight, as_array, as_weight
-from .._storage.archive import Parts, read_archive, write_archive
+from .._storage.archive import Parts, write_archive
 from .._storage.atomic import PathLike
 from .._study.summary import aligned
 from .knobs import N_SCALE, scale_fields, with_values
@@ -125,13 +125,8 @@ class Tuned:
         return header | evidence, arrays
 
 
-def load_tuned(path: PathLike, filter: Estimator) -> Tuned:
-    """Read what `Tuned.save` wrote, and put its values into `filter`, the one that tuning started from."""
-    check_estimator(filter)
-    return restored(*read_archive(path, "tuning"), filter)
-
-
 def restored(header: Parts, arrays: Parts, filter: Estimator) -> Tuned:
+    """Put the values of a saved tuning into the filter that it started from."""
     path = header.path
     if header["filter"] != type(filter).__name__:
         raise ValueError(

@@ -93,10 +93,12 @@ def margin(margins: Margin | Mapping[str, Margin], *, ax: Axes | None = None) ->
     if not named or not all(isinstance(each, Margin) for each in named.values()):
         raise TypeError("`margins` must be a result of `jrobust.margin`, or a dict of them by name.")
     ax = single_axes(ax)
+    lines = []
     for name, each in named.items():
         bound = f"margin ≤ {each.factor:.3g}" if np.isfinite(each.factor) else "limit not reached"
         shown = np.where(np.isfinite(each.energies) & (each.energies > 0), each.energies, np.nan)
         (line,) = ax.plot(each.factors, shown, ".-", label=f"{plain(name)}: {bound}" if name else bound)
+        lines.append(line)
         if np.isfinite(each.factor):
             ax.plot(each.factor, each.limit, "o", color=line.get_color())
         if len(failing := each.factors[np.isinf(each.energies)]):
@@ -108,7 +110,8 @@ def margin(margins: Margin | Mapping[str, Margin], *, ax: Axes | None = None) ->
     ax.set(
         xlabel="factor on the uncertainty (1: as specified)", ylabel="worst error energy found", yscale="log"
     )
-    ax.legend()
+    # Left to itself, a legend skips a name that starts with an underscore.
+    ax.legend(lines, [str(line.get_label()) for line in lines])
     return ax
 
 

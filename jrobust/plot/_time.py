@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from matplotlib.axes import Axes
 
 from .._engine.diagnostics import Diagnostics
 from .._engine.solution import Estimate
 from .._model.abstract_plant import AbstractPlant, as_names, wrap
 from .._model.arguments import as_shaped
+from .._model.records import AbstractRecord
 from .._study.one_draw import Simulation
 from ._axes import plain, single_axes, stacked_axes
+from ._outputs import outputs_of
 
 _MOST_BAND_POINTS = 5000
 
@@ -22,17 +27,48 @@ def _unpacked(run: Estimate | Simulation, plant: AbstractPlant | None, reference
     if reference is None and isinstance(run, Simulation) and run.x.shape[1] <= n:
         reference = np.pad(run.x, ((0, 0), (0, n - run.x.shape[1])), constant_values=np.nan)
     reference = np.full(found.x.shape, np.nan) if reference is None else reference
-    error = as_shaped(reference, "reference", found.x.shape, finite=False) - found.x
+    reference = as_shaped(reference, "reference", found.x.shape, finite=False)
     names = as_names(None if plant is None else plant.state_names, "plant.state_names", "x", n)
-    return found, names, np.asarray(wrap(error, () if plant is None else plant.angle_states))
+    if plant is not None and plant.space is not None:
+        return (
+            found,
+            names,
+            np.asarray(jax.jit(jax.vmap(lambda *row: plant.state_error(*row)))(reference, found.x)),
+        )
+    if found.P.shape[1] != n:
+        raise ValueError("This estimate has a quaternion or another manifold, so pass its `plant` too.")
+    return found, names, np.asarray(wrap(reference - found.x, () if plant is None else plant.angle_states))
+
+
+def _deviations(found: Estimate) -> np.ndarray:
+    return np.sqrt(np.abs(np.diagonal(found.P, axis1=1, axis2=2)))
+
+
+def _in_states(
+    found: Estimate, plant: AbstractPlant | None, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The truth, on the estimate's side of an angle's turn or a quaternion's sign, and each state's deviation."""
+    if plant is None or plant.space is None:
+        return np.asarray(found.x) + error, _deviations(found)
+
+    def row(x: Array, P: Array, error: Array) -> tuple[Array, Array]:
+        basis = jax.jacfwd(lambda step: plant.moved(x, step))(jnp.zeros_like(error))
+        return plant.moved(x, error), jnp.sqrt(jnp.abs(jnp.diag(basis @ P @ basis.T)))
+
+    return jax.device_get(jax.jit(jax.vmap(row))(found.x, found.P, error))
 
 
 def _panels(
-    found: Estimate, names: tuple[str, ...], centres: np.ndarray, shown: np.ndarray, axes: Any
+    found: Estimate,
+    names: tuple[str, ...],
+    centres: np.ndarray,
+    deviations: np.ndarray,
+    shown: np.ndarray,
+    axes: Any,
 ) -> np.ndarray:
     """One panel for each state, with the band ±2√P. A wide start is cut off, so that the rest can be read."""
     axes, ts = stacked_axes(axes, len(names)), np.asarray(found.ts)
-    widths = 2 * np.sqrt(np.abs(np.diagonal(found.P, axis1=1, axis2=2)))
+    widths = 2 * deviations
     some = slice(None, None, 1 + len(ts) // _MOST_BAND_POINTS)
     for i, ax in enumerate(axes):
         low, high = centres[:, i] - widths[:, i], centres[:, i] + widths[:, i]
@@ -50,39 +86,61 @@ def _panels(
 
 def _legend_above(axes: np.ndarray) -> np.ndarray:
     entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
-    axes[0].legend(entries.values(), entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
+    layout = {"ncols": min(4, int(axes[0].get_figure(root=True).get_figwidth() / 1.7) or 1), "frameon": False}
+    axes[0].legend(entries.values(), entries, loc="lower left", bbox_to_anchor=(0, 1), **layout)
     return axes
 
 
 def estimate(
-    run: Estimate | Simulation, plant: AbstractPlant | None = None, *, reference: Any = None, axes: Any = None
+    run: Estimate | Simulation,
+    plant: AbstractPlant | None = None,
+    *,
+    reference: Any = None,
+    record: AbstractRecord | None = None,
+    axes: Any = None,
 ) -> np.ndarray:
     """Each state's estimate, beside the truth of a simulation or a `reference` of shape `(T, n)`.
 
-    `plant` supplies the names and the angles. The band is a confidence band only for a Kalman filter.
+    Below the states, each output has a panel for its measurements, from the simulation or the `record`, and one for
+    its residuals. Those are the innovations of samples, and otherwise `y − h(x̂)`.
+
+    `plant` supplies the names, the angles and `h`. The band is a confidence band only for a Kalman filter. `axes`
+    may have one for each state, which leaves the outputs out, or one for every panel. Those of the states are returned.
     """
     found, names, error = _unpacked(run, plant, reference)
     ts, x = np.asarray(found.ts), np.asarray(found.x)
-    axes = _panels(found, names, x, np.stack([x, x + error]), axes)
+    outputs = outputs_of(run, plant, record)
+    n_panels = (
+        len(names) if axes is not None and np.size(axes) == len(names) else len(names) + outputs.n_panels
+    )
+    every = stacked_axes(axes, n_panels)
+    truth, deviations = _in_states(found, plant, error)
+    axes = _panels(found, names, x, deviations, np.stack([x, truth]), every[: len(names)])
+    if n_panels > len(names):
+        outputs.draw(every[len(names) :])
+        axes[-1].set_xlabel("")
+        every[-1].set_xlabel("time")
     for i, ax in enumerate(axes):
         ax.plot(ts, x[:, i], color="C0", linewidth=1.2, label="estimate")
-        if (known := ~np.isnan(error[:, i])).any():
-            ax.plot(ts[known], (x + error)[known, i], "k--", linewidth=0.8, label="truth")
+        if (known := ~np.isnan(truth[:, i])).any():
+            ax.plot(ts[known], truth[known, i], "k--", linewidth=0.8, label="truth")
         if found.rejected is not None and (rejected := np.asarray(found.rejected)).any():
             ax.plot(ts[rejected], x[rejected, i], "x", color="C3", markersize=4, label="rejected sample")
-    return _legend_above(axes)
+    _legend_above(every)
+    return axes
 
 
 def errors(
     run: Estimate | Simulation, plant: AbstractPlant | None = None, *, reference: Any = None, axes: Any = None
 ) -> np.ndarray:
-    """Each state's error, with arguments as for `estimate`."""
+    """Each state's error, or a quaternion's rotation vector, with arguments as for `estimate`."""
     found, names, error = _unpacked(run, plant, reference)
     if np.isnan(error).all():
         raise ValueError(
             "There are no errors to plot. Pass a `Simulation`, or the true states as `reference`."
         )
-    axes = _panels(found, names, np.zeros_like(error), error, axes)
+    names = names if plant is None else plant.error_names
+    axes = _panels(found, names, np.zeros_like(error), _deviations(found), error, axes)
     for ax, column in zip(axes, error.T):
         known = ~np.isnan(column)
         ax.plot(np.asarray(found.ts)[known], column[known], color="C1", linewidth=1, label="truth − estimate")

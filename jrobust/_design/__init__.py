@@ -1,0 +1,1 @@
+"""Choosing a filter: the candidates, their race, the judging, and the report."""
