@@ -261,6 +261,7 @@ def test_a_unit_without_brackets_is_checked(read, label, unit):
 def test_a_slash_may_also_join_a_path(read):
     log = read("t,imu/x,motor/A,motor/V,I,I/mA\n0,1,2,3,4,5\n", ("imu/x", "motor/A", "I"))
     assert log.ys.tolist() == [[1, 2, 4]]
+    assert read("t,y/mA,y (A)\n0,1,2\n").ys.tolist() == [[2]]
 
 
 def test_long_runs_of_padding_are_read(read):

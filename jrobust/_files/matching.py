@@ -127,10 +127,14 @@ class Request:
         # Likewise for names that differ only in what looks like a unit, as in v(left) and v(right).
         labels = {other.wanted.label for other in self.channels} - {wanted.label}
         found = [j for j in found if headers[j].label not in labels]
-        # Without brackets an ending may be no unit at all, so I is not in doubt beside I/mA.
-        if not any(headers[j].group or headers[j].label.endswith((")", "]", "}")) for j in found):
-            return [j for j in found if headers[j].label_key == wanted.label_key] or found
-        return found
+        # Without brackets an ending may be no unit at all, so I/mA puts neither I nor I (A) in doubt.
+        return [j for j in found if _is_plainly(headers[j], wanted)] or found
+
+
+def _is_plainly(header: Header, wanted: Header) -> bool:
+    return (
+        header.unit is None or header.label_key == wanted.label_key or header.label.endswith((")", "]", "}"))
+    )
 
 
 def _spells(header: Header, wanted: Header) -> bool:

@@ -8,7 +8,7 @@ from ..errors import LogError
 from ..headers import Header
 from ..matching import Request
 from ..options import Options
-from .cells import cell_at, is_numeric, looks_like_time, split, split_headers, starts_with_digit
+from .cells import COMMENT_MARK, cell_at, is_numeric, looks_like_time, split, split_headers, starts_with_digit
 from .headerless import layout_by_numbers
 from .layout import LINES_SEARCHED, Layout, NoHeader, filled
 
@@ -62,7 +62,7 @@ def _by_names(lines: list[str], request: Request, delimiter: str | None) -> Layo
 
 def _is_timed_row(cells: list[str], layout: Layout, time: int, request: Request) -> bool:
     """A row of a long log has a wanted name in it, and must not pass for a header."""
-    words = [Header.parse(cell) for cell in cells if not is_numeric(cell)]
+    words = [Header.parse(COMMENT_MARK.sub("", cell)) for cell in cells if not is_numeric(cell)]
     is_alike = len(words) < len(cells) == len(layout.headers) and not any(
         is_numeric(h.label) for h in layout.headers
     )

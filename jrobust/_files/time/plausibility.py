@@ -78,7 +78,7 @@ def _is_too_slow(column: Column, values: np.ndarray) -> bool:
     is_round = np.isclose(step, np.append(60 * _SLOW_PERIODS, days), rtol=0.005).any()
     if _is_unix(values[0]):
         return step >= 100 and not is_round
-    if is_round and values[0] % step == 0 and values[0] <= 100 * step:
+    if is_round and values[0] % step == 0 and values[0] / 100 <= step:
         return False
     jitters = len(values) >= _MANY_ROWS and (values % step).any()
     is_counter = not (values % 1).any() and ("stamp" in column.header.key or jitters or np.ptp(values) > _DAY)
@@ -87,9 +87,10 @@ def _is_too_slow(column: Column, values: np.ndarray) -> bool:
 
 def _skips_like_a_clock(values: np.ndarray) -> bool:
     """Whether the numbers pass from 59 to 100, as do the digits of hhmm, or those before a fraction."""
+    step = _usual_step(values)
     for fraction in (1, 100, 1000):
         digits = values // fraction
-        is_telling = (digits[0] >= 100 or len(values) >= _MANY_ROWS) and _usual_step(values) < 40 * fraction
+        is_telling = (digits[0] >= 100 or len(values) >= _MANY_ROWS) and step < 40 * fraction
         if is_telling and np.ptp(digits // 100) and (digits % 100 < 60).all():
             return True
     return False
