@@ -11,7 +11,7 @@ from .merging import fill_inputs
 from .time.plausibility import duration
 
 if TYPE_CHECKING:
-    from .._model.records import Samples, Signal
+    from .._model.records import Hold, Samples, Signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +45,13 @@ class Log:
     # The rows in which each input was logged, if there are others.
     _logged: Bool[np.ndarray, "T k"] | None = field(default=None, repr=False)
 
-    def samples(self, *, hold: str = "forward") -> "Samples":
+    def samples(self, *, hold: "Hold" = "forward") -> "Samples":
         """The log as separate measurements. `hold` is as in `Samples`."""
         from .._model.records import Samples
 
         return Samples(self.ts, self.ys, self._inputs(hold), R=self.R, hold=hold)
 
-    def signal(self, *, hold: str = "forward") -> "Signal":
+    def signal(self, *, hold: "Hold" = "forward") -> "Signal":
         """The log as a continuous measurement, linear between its rows. `hold` is for the inputs."""
         from .._model.records import Signal
 
