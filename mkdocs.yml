@@ -1,14 +1,16 @@
 site_name: jrobust
 site_description: Robust state estimation in JAX
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer]
-hooks: [.ci/mathml.py]
 markdown_extensions:
   - tables
   - pymdownx.highlight
-  - pymdownx.superfences
+  - pymdownx.superfences:
+      custom_fences:
+        - name: math
+          class: math
+          format: !!python/name:tools.mathml.fence
   - toc: {permalink: true}
 plugins:
   - search
@@ -34,6 +36,8 @@ nav:
   - index.md
   - tutorial.md
   - design.md
+  - gallery.md
+  - coming-from.md
   - choosing.md
   - models.md
   - equations.md

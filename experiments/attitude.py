@@ -65,8 +65,7 @@ def load(path: Path, rows: int = 0) -> Trial:
 def rms_degrees(filter: Any, trial: Trial, hold: str = "backward", **options: Any) -> Any:
     """The angle to the optical reference, while the sensor moves."""
     filter = eqx.tree_at(lambda filter: filter.plant.params["field"], filter, jnp.asarray(trial.field))
-    extra = filter.plant.n_states - 7
-    start = {"x0": jnp.append(trial.q0, jnp.zeros(3 + extra)), "P0": [4e-3] * 3 + [1e-4] * 3 + [1] * extra}
+    start = {"x0": jnp.append(trial.q0, jnp.zeros(3)), "P0": [4e-3] * 3 + [1e-4] * 3}
     record = jrobust.Samples(trial.ts, trial.ys, trial.gyr, hold=hold)
     q = jrobust.estimate(filter, record, **start, **options).x[:, :4]
     angles = 2 * jnp.arccos(jnp.minimum(jnp.abs(jnp.sum(q * trial.truth, 1)), 1))

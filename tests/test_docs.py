@@ -1,7 +1,8 @@
-"""Every code block of the README and the manual runs."""
+"""Every code block of the README and the manual runs, and prints what its comments say."""
 
 import re
 import shlex
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -15,6 +16,26 @@ from jrobust._cli.main import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[+-]?\d+)?")
+
+
+def checked_print(code):
+    """After `print(...)  # prints 1.23, 4.5`, those numbers must come out, to the digits shown. A `;` ends the list."""
+
+    def check(*values):
+        line = code.splitlines()[sys._getframe(1).f_lineno - 1]
+        comment = line.partition("# ")[2]
+        assert comment.startswith("prints") or not NUMBER.search(comment), (
+            f"Nothing checks the figure in: {line}"
+        )
+        printed = NUMBER.findall(" ".join(map(str, values)))
+        if stated := NUMBER.findall(comment.partition(";")[0]):
+            rounded = [
+                f"{float(found):.{len(shown.partition('.')[2])}f}" for found, shown in zip(printed, stated)
+            ]
+            assert rounded == stated, line
+
+    return check
 
 
 def run_command(command):
@@ -47,6 +68,7 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
             if title:
                 Path(title).write_text(code, encoding="utf-8")
             elif language == "python":
+                names["print"] = checked_print(code)
                 exec(compile(code, page.name, "exec"), names)
             elif language == "sh":
                 for command in re.split(r"&&|\n", code.strip()):

@@ -15,7 +15,8 @@ from jrobust._linear.design import steady_least_gamma
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 AT = {"omegas": [1.0], "deltas": [0, -1, 1]}
-# From an independent NumPy implementation: γ, ε, the smoother's peaks, the filter's, and y to ẑ at 1 rad/s.
+# From a separate NumPy and SciPy program for the steady-state equations of docs/equations.md, which shares no code
+# with jrobust: γ, ε, the smoother's peaks, the filter's, and y to ẑ at 1 rad/s.
 TABLE = [
     (np.inf, None, [4.2356, 10.2509, 13.3514], [21.5974, 18.1122, 25.8587], -2.222222 - 3.333333j),
     (20, None, [4.2590, 10.3016, 13.3292], [16.9885, 12.5045, 23.0000], -2.255802 - 3.343347j),

@@ -1,4 +1,7 @@
-"""The extended Kalman filter on real logs, against an independent NumPy implementation."""
+"""The extended Kalman filter on real logs, against a separate program that shares no code with jrobust.
+
+That ran the equations of docs/equations.md in NumPy and SciPy, and for attitude a multiplicative filter in plain JAX.
+"""
 
 import numpy as np
 import pytest

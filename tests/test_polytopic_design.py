@@ -33,6 +33,7 @@ def designed(name, method):
     ],
 )
 def test_bounds_match_an_independent_implementation(name, method, expected):
+    """That was a separate CVXPY program for the same inequalities, solved by Clarabel."""
     assert designed(name, method).upper_bound == pytest.approx(expected, rel=1e-3)
 
 

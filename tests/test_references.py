@@ -1,4 +1,7 @@
-"""The papers' examples against an independent SciPy implementation (DOP853 at a tolerance of 1e-10)."""
+"""The papers' examples against a separate NumPy program for docs/equations.md, which shares no code with jrobust.
+
+It integrated plant and filter as one equation, with SciPy's DOP853 at a relative tolerance of 1e-10.
+"""
 
 import jax
 import jax.numpy as jnp

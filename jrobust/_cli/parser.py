@@ -4,7 +4,7 @@ import argparse
 from importlib.metadata import version
 from typing import Any
 
-PROBLEMS = ("fm", "second_order", "motor", "pendulum", "robot")
+PROBLEMS = ("fm", "second_order", "motor", "pendulum", "robot", "attitude")
 INTERRUPTED = 130
 """The exit status after Ctrl-C."""
 LOG_OPTIONS = {

@@ -23,6 +23,12 @@ class Prior(NamedTuple):
     variance: Float[Array, " extra"]
 
 
+class AbstractDynamicsWithPrior(eqx.Module):
+    """An `f` that brings the prior of its plant's last states, so that the prior lasts as long as they do."""
+
+    prior: eqx.AbstractVar[Prior | None]
+
+
 def augment(plant: AbstractPlant, names: Sequence[str] | None = None, *, drift: bool = False) -> Plant:
     """A plant whose named `params` are extra constant states, after its own and in that order.
 
@@ -82,7 +88,7 @@ def augment(plant: AbstractPlant, names: Sequence[str] | None = None, *, drift: 
 
 def n_without_prior(plant: AbstractPlant) -> int:
     """How many of the plant's states need a first guess from the user."""
-    prior = _prior_of(plant)
+    prior = prior_of(plant)
     return plant.n_states - (0 if prior is None else len(prior.guess))
 
 
@@ -91,7 +97,7 @@ def with_prior(plant: AbstractPlant, x0: State, P0: Weight) -> tuple[State, Weig
 
     A scalar `P0` covers the states that `x0` gives.
     """
-    prior, n = _prior_of(plant), n_without_prior(plant)
+    prior, n = prior_of(plant), n_without_prior(plant)
     if prior is None:
         return x0, P0
     k = plant.n_errors - len(prior.guess)
@@ -113,14 +119,14 @@ def _as_names(names: Sequence[str] | None, plant: AbstractPlant) -> tuple[str, .
     return names
 
 
-def _prior_of(plant: AbstractPlant) -> Prior | None:
-    return plant.f.prior if isinstance(plant.f, _Dynamics) else None
+def prior_of(plant: AbstractPlant) -> Prior | None:
+    return plant.f.prior if isinstance(plant.f, AbstractDynamicsWithPrior) else None
 
 
 def _prior_from_ranges(plant: AbstractPlant, names: tuple[str, ...]) -> Prior | None:
     if plant.ranges is None or not set(names) <= plant.ranges.keys():
         return None
-    parts = [] if (earlier := _prior_of(plant)) is None else [earlier]
+    parts = [] if (earlier := prior_of(plant)) is None else [earlier]
     for name in names:
         nominal, (lo, hi) = plant.params[name], plant.ranges[name]
         variance = (hi - lo) ** 2 / 12 + ((lo + hi) / 2 - nominal) ** 2
@@ -154,8 +160,8 @@ class _Lifted(eqx.Module):
         return evaluate(self.function, t, *self.layout.original(x, u, params))
 
 
-class _Dynamics(eqx.Module):
-    """The parameters stand still. Their prior is kept here, so that it lasts as long as they are states."""
+class _Dynamics(AbstractDynamicsWithPrior):
+    """The parameters stand still."""
 
     original: _Lifted
     prior: Prior | None

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._engine.filter import Estimator
 from .._filters.base import AbstractNonlinearFilter
 from .._model.abstract_plant import Input, State, Time
+from .._model.augment import AbstractDynamicsWithPrior, Prior, prior_of
 from .._model.plant import Plant
 from .._model.sdc import AutomaticSDC, Coefficients, sdc_at
 
@@ -72,9 +73,13 @@ class _Model(eqx.Module):
         return E1 @ pushed[: E1.shape[1]], E2 @ pushed[E1.shape[1] :]
 
 
-class _Equation(eqx.Module):
+class _Equation(AbstractDynamicsWithPrior):
     model: _Model
     which: int = eqx.field(static=True)
+
+    @property
+    def prior(self) -> Prior | None:
+        return prior_of(self.model.plant)
 
     def __call__(self, t: Time, x: State, u: Input, params: Any) -> Array:
         plant = self.model.given(params)

@@ -11,6 +11,7 @@ from .._filters.extended_kalman import ExtendedKalmanFilter
 from .._filters.unscented import UnscentedKalmanFilter
 from .._model.abstract_plant import Input, Output, State, Time
 from .._model.arguments import as_shaped
+from .._model.augment import AbstractDynamicsWithPrior, Prior
 from .._model.plant import Plant
 from .._model.quaternions import Quaternion, vector_product_matrix
 from .._study.distributions import Normal, Uniform
@@ -44,11 +45,15 @@ def _h(t: Time, x: State, u: Input, p: dict[str, Array]) -> Output:
     return jnp.concatenate([_in_body_frame(x[:4], jnp.asarray(_GRAVITY)), _in_body_frame(x[:4], p["field"])])
 
 
-def _f_moving(t: Time, x: State, u: Input, p: dict[str, Array]) -> State:
+class _Moving(AbstractDynamicsWithPrior):
     """The velocity is that of a noisy oscillator, so it stays small and the acceleration averages out."""
-    velocity, acceleration, distortion = x[7:10], x[10:13], x[13:]
-    jerk = -(p["frequency"] ** 2) * velocity - 2 * p["frequency"] * acceleration
-    return jnp.concatenate([_f(t, x, u, p), acceleration, jerk, -distortion / p["distortion_time"]])
+
+    prior: Prior
+
+    def __call__(self, t: Time, x: State, u: Input, p: dict[str, Array]) -> State:
+        velocity, acceleration, distortion = x[7:10], x[10:13], x[13:]
+        jerk = -(p["frequency"] ** 2) * velocity - 2 * p["frequency"] * acceleration
+        return jnp.concatenate([_f(t, x, u, p), acceleration, jerk, -distortion / p["distortion_time"]])
 
 
 def _h_moving(t: Time, x: State, u: Input, p: dict[str, Array]) -> Output:
@@ -86,7 +91,7 @@ def attitude(field: Any = (0.0, 15.6, -40.8)) -> Problem:
 
     The states are the quaternion from the body to east, north and up, and the gyroscope's bias. The filter
     `"moving"` is tuned on the BROAD data set of Laidig et al., with the gyroscope held backward. It has eight more
-    states, which may start at zero with unit variance: the velocity, the acceleration, and the distortion of the
+    states, which `x0` and `P0` may leave out: the velocity, the acceleration, and the distortion of the
     field to the north and upward.
 
     Args:
@@ -96,7 +101,7 @@ def attitude(field: Any = (0.0, 15.6, -40.8)) -> Problem:
     plant = Plant(_f, _h, 7, params=params, L=np.eye(6)[:3], state_names=_STATES, **_SIGNALS)
     extra = [f"{kind}_{axis}" for kind in ("velocity", "acceleration") for axis in ("east", "north", "up")]
     moving = Plant(
-        _f_moving,
+        _Moving(Prior(guess=jnp.zeros(8), variance=jnp.ones(8))),
         _h_moving,
         15,
         params=params | {"frequency": 12.0, "distortion_time": 5.0},
@@ -113,8 +118,8 @@ def attitude(field: Any = (0.0, 15.6, -40.8)) -> Problem:
         dt=0.01,
         sample_period=0.01,
         x0=Uniform(np.eye(7)[0] - spread, np.eye(7)[0] + spread),
-        x0_hat=np.eye(15)[0],
-        P0=[4e-3] * 3 + [1e-4] * 3 + [1] * 8,
+        x0_hat=np.eye(7)[0],
+        P0=[4e-3] * 3 + [1e-4] * 3,
         u=Sinusoid(1.0, Uniform(0.5, 3)),
         w=WhiteNoise(Q),
         v=Held(Normal(0, np.sqrt(R))),
