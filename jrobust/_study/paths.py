@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -86,6 +87,13 @@ class TablePath(AbstractPath):
     @property
     def is_stored(self) -> bool:
         return True
+
+
+def without_tables(paths: dict[str, AbstractPath]) -> dict[str, AbstractPath]:
+    """For a run that has read them already."""
+    is_table = lambda node: isinstance(node, TablePath)
+    emptied = lambda node: TablePath(jnp.zeros(0), node.period) if is_table(node) else node
+    return jax.tree.map(emptied, paths, is_leaf=is_table)
 
 
 class ScaledPath(AbstractPath):

@@ -17,6 +17,7 @@ from .._engine.system import Plants
 from .._model.abstract_plant import AbstractPlant, Input, Output, State, Time
 from .draw import SIGNALS, Draw
 from .grid import Grid
+from .paths import without_tables
 
 Signals = dict[str, Array]
 Integrands = Callable[[AbstractFilter, Time, State, State, Signals], Float[Array, " k"]]
@@ -118,7 +119,8 @@ class SimulatedIntervals(AbstractIntervals):
         ]
         self.rows = grid._replace(saved=None), *tables  # pyright: ignore[reportArgumentType]
         self.filter = filter
-        self.draw = draw
+        # Reverse mode would add up a gradient of a whole table at every step, though the rows now hold all of it.
+        self.draw = draw._replace(paths=without_tables(draw.paths))
         self.integrands = integrands
         self.sample_period = sample_period
         self.save = save

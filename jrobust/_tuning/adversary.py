@@ -1,7 +1,6 @@
 """A scenario's bounded fields as coordinates that an adversary may move."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,14 +10,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
-from .._model.abstract_plant import Time
 from .._model.arguments import Weight, with_array_leaves
 from .._study.distributions import AbstractBounded, AbstractDistribution, Uniform
 from .._study.disturbances import AbstractDisturbance, EnergyBudget, Held
 from .._study.draw import PARAMS_PREFIX, SIGNALS
 from .._study.grid import Grid, n_slots
 from .._study.one_draw import Score, score_draw
-from .._study.paths import AbstractPath, TablePath
 from .._study.randomness import Randomness, Shape, randomness_from
 from .._study.scenario import Scenario
 from .admissible import AbstractAdmissibleSet, BudgetedSignals, Constants, Schedules
@@ -79,8 +76,6 @@ class Adversary(eqx.Module):
         self, filter: Estimator, P0: Weight, draw: Array, coordinates: Coordinates, integrator: Integrator
     ) -> Score:
         drawn = self.scenario_at(coordinates).draw(self.key_of(draw))
-        if integrator.reverse:
-            drawn = drawn._replace(paths={name: _hidden(path) for name, path in drawn.paths.items()})
         scenario = eqx.tree_at(lambda scenario: scenario.P0, self.scenario, P0)
         return score_draw(filter, scenario, drawn, self.grid, integrator)
 
@@ -93,23 +88,6 @@ class _Extended(AbstractDistribution):
 
     def sample(self, random: Randomness, name: str, shape: Shape) -> dict[str, Any]:
         return (self.joint.sample(random, name, shape) or {}) | self.given
-
-
-class _HiddenTable(AbstractPath):
-    """A table that is no leaf. Reverse mode would otherwise add up a gradient of all of it at every step."""
-
-    look_up: Callable[[Time], Array] = eqx.field(static=True)
-
-    def hold(self, t: Time) -> Array:
-        return self.look_up(t)
-
-    @property
-    def is_stored(self) -> bool:
-        return True
-
-
-def _hidden(path: AbstractPath) -> AbstractPath:
-    return _HiddenTable(lambda t: path.hold(t)) if isinstance(path, TablePath) else path
 
 
 def admissible_sets(scenario: Scenario, vary_delta: bool = True) -> dict[str, AbstractAdmissibleSet]:
