@@ -32,7 +32,9 @@ class RESULTS(eqx.Enumeration):
     )
     max_steps_reached = (
         "One interval needed more than `max_steps` steps. Raise `max_steps`, or loosen `rtol`. If you passed a "
-        "`solver` or a `stepsize_controller`, drop it: only the default handles both stiffness and friction."
+        "`solver` or a `stepsize_controller`, drop it: only the default handles both stiffness and friction. "
+        "Past 21 states it too needs steps in proportion to the stiffness. For an unscented filter, round off "
+        "friction, as in `tanh(v / width)`."
     )
     step_too_long = (
         "The fixed step is too long for this equation, which is stiff but healthy. Use the default "
@@ -66,8 +68,8 @@ class RESULTS(eqx.Enumeration):
         "`jrobust.least_gamma` finds values that work."
     )
     negative_variance = (
-        "A variance in P became negative. If the filter is your own, make its W positive semidefinite. Otherwise "
-        "rounding has swamped P: lower P0 or `rtol`."
+        "A variance in P became negative. In a filter of your own, make its W positive semidefinite, and its "
+        "`update` keep P so."
     )
     dtmin_reached = (
         "The step controller needed a step below its `dtmin`. Lower `dtmin`, or drop `stepsize_controller=`."
@@ -76,7 +78,7 @@ class RESULTS(eqx.Enumeration):
 
 # Saved studies store names, so the order of the members is free to change.
 RESULT_NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)  # pyright: ignore[reportAttributeAccessIssue]
-_HELPED_BY_PRECISION = ("inaccurate_solution", "negative_variance", "unstable_system")
+_HELPED_BY_PRECISION = ("inaccurate_solution", "unstable_system")
 
 
 def code_of(result: RESULTS) -> Int[Array, "..."]:

@@ -128,6 +128,50 @@ def test_a_filter_of_ones_own_with_a_negative_W():
     follow(lambda W=-1.0: jrobust.estimate(Own(W), NOTHING, x0=[0], P0=1), "make its W positive", {"W": 1.0})
 
 
+def test_a_negative_variance_is_found_beside_a_state_in_far_larger_units():
+    class Own(jrobust.ExtendedKalmanFilter):
+        def terms(self, t, x, u, spacing):
+            return self.jacobian_terms(t, x, u)._replace(W=jnp.diag(jnp.array([1e24, -1e-24])))
+
+    filter = Own(linear_plant(-np.eye(2), [[1, 0]]), 1, 1)
+    found = jrobust.estimate(filter, NOTHING, x0=[0, 0], P0=[1e24, 1e-24], throw=False)
+    assert found.result == jrobust.RESULTS.negative_variance
+
+
+def test_an_update_of_ones_own_that_takes_too_much():
+    class Own(jrobust.ExtendedKalmanFilter):
+        def update(self, t, x, P, u, measurement):
+            return x, P - self.R, super().update(t, x, P, u, measurement)[2]
+
+    run = lambda R=2: jrobust.estimate(Own(DECAY, 1, R), jrobust.Samples([0], [1]), x0=[0], P0=1)
+    follow(run, "`update` keep P so", {"R": 0.5})
+
+
+def test_a_stiff_filter_that_is_too_large_for_the_implicit_method():
+    plant = jrobust.Plant(lambda t, x, u, p: -1e3 * x, first, 22)
+    run = lambda max_steps=1000: kalman(plant, x0=np.ones(22), max_steps=max_steps)
+    follow(run, "Raise `max_steps`.*Past 21 states", {"max_steps": 10_000})
+
+
+def test_an_unscented_filter_on_friction():
+    def run(friction=jnp.sign):
+        plant = jrobust.Plant(lambda t, x, u, p: jnp.array([x[1], -friction(x[1])]), first, 2)
+        filter = jrobust.UnscentedKalmanFilter(plant, [0, 1e-4], 1)
+        return jrobust.estimate(filter, NOTHING, x0=[0, 1], P0=1e-4, max_steps=3000)
+
+    follow(run, r"unscented filter, round off friction", {"friction": lambda v: jnp.tanh(v / 0.01)})
+
+
+def test_a_signal_whose_rows_are_too_far_apart_to_smooth():
+    def run(rows=3, Q=0):
+        filter = jrobust.ExtendedKalmanFilter(linear_plant([[0, 1], [1, 0]], [[1, 0]]), Q, 1)
+        return jrobust.smooth(
+            filter, jrobust.Signal(np.linspace(0, 100, rows), np.ones(rows)), x0=[0, 0], P0=1
+        )
+
+    follow(run, "closer rows, or give each unstable mode some Q", {"rows": 101}, {"Q": 1})
+
+
 @pytest.mark.parametrize("solver", [diffrax.KenCarp4(), diffrax.SemiImplicitEuler(), diffrax.ShARK()])
 def test_a_solver_for_another_kind_of_equation_is_refused(solver):
     with pytest.raises(ValueError, match="several terms.*Kvaerno5"):

@@ -55,8 +55,7 @@ def test_the_first_velocity_after_a_vague_start(x64, P0):
 @pytest.mark.parametrize("x64", [False, True])
 def test_without_process_noise_it_is_the_least_squares_fit(x64, kind, name):
     A, C = PLANTS[name]
-    # Past this the saddle's forward filter ends in a negative variance, which the run refuses.
-    vague = 1e3 if not x64 else 1e4 if name == "a saddle" else 1e7
+    vague = 1e7 if x64 else 1e3
     for root in (np.eye(2), vague * np.eye(2), np.diag([0, 1e3]), np.array([[2.0], [-1]]), np.zeros((2, 1))):
         with jax.enable_x64(x64):
             filter = ExtendedKalmanFilter(linear_plant(A, C), 0, 1)

@@ -91,6 +91,22 @@ def test_a_model_that_branches_on_time_is_warned_of():
         pulse()
 
 
+def pushed_by(w, **options):
+    plant = jrobust.Plant(lambda t, x, u, p: -0.1 * x, lambda t, x, u, p: x, 1)
+    scenario = jrobust.Scenario(plant, t1=6, dt=1, x0=[0], x0_hat=[0], P0=1, w=w)
+    filter = jrobust.ExtendedKalmanFilter(plant, 1, 1)
+    return jrobust.simulate(filter, scenario, key=jax.random.key(0), **options).x[-1, 0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scenarios_own_pulse_is_warned_of_but_not_its_step():
+    w = lambda t: jnp.where((t[None] > 4.35) & (t[None] < 4.45), 10.0, 0)
+    with pytest.warns(UserWarning, match="scenario's `w` branches on time.*jump_ts"):
+        pushed_by(w)
+    close(pushed_by(w, jump_ts=[4.35, 4.45]), PULSE_AT_6, rtol=1e-5)
+    close(pushed_by(lambda t: jnp.where(t > 4.35, 1.0, 0)[None]), 10 * (1 - np.exp(-0.165)), rtol=1e-5)
+
+
 def test_a_gap_of_a_million_time_constants_and_its_gradient():
     A = np.array([[0, 1], [-400, -10]])
     record = jrobust.Samples([0, 1, 2e5], [1, 1, np.nan])

@@ -39,12 +39,11 @@ def dependence(function: Callable[..., Any], *arguments: Any) -> list[Dependence
     return [Dependence(max(found(i), default=0)) for i in range(len(arguments))]
 
 
-def decides_on_first(function: Callable[..., Any], first: Any, second: Any) -> bool:
-    """Whether `function(first, second)` has a kink or a jump that `first` sets off, whatever `second` is."""
-    found = False
+def decisions_on_first(jaxpr: Any) -> list[Any]:
+    """The equations with a kink or a jump that the first of two arguments sets off, whatever the second is."""
+    found = []
 
     def follow(jaxpr: Any, sources: Sequence[frozenset[int]]) -> list[frozenset[int]]:
-        nonlocal found
         known = dict(zip(jaxpr.invars, sources, strict=True))
         read = lambda var: frozenset() if isinstance(var, Literal) else known.get(var, frozenset())
         for equation in jaxpr.eqns:
@@ -53,11 +52,12 @@ def decides_on_first(function: Callable[..., Any], first: Any, second: Any) -> b
                 outputs = follow(next(iter(jaxprs_in_params(equation.params))), inputs)
             else:
                 outputs = [joined := frozenset().union(*inputs)] * len(equation.outvars)
-                found |= joined == {0} and _own(equation) > Dependence.SMOOTH
+                if joined == {0} and _own(equation) > Dependence.SMOOTH:
+                    found.append(equation)
             known.update(zip(equation.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    follow(jax.make_jaxpr(function)(first, second).jaxpr, [frozenset({0}), frozenset({1})])
+    follow(jaxpr, [frozenset({0}), frozenset({1})])
     return found
 
 

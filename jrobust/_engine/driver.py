@@ -18,7 +18,7 @@ from .._results import RESULTS, code_of, result_of
 from . import adaptive, chosen_solver, discrete
 from .diagnosis import diagnose
 from .integrator import Integrator
-from .positivity import kept_positive
+from .positivity import positive_after_flow
 from .solution import Stop
 from .state import Joint, Progress
 from .stepping import n_unknowns
@@ -71,7 +71,10 @@ def _run(reverse: bool, intervals: AbstractIntervals, first: Progress, integrato
         progress, completed = carry
         system = intervals.system(row)
         crossed = cross(system, progress, _with_budget(integrator, first.y, completed), reverse)
-        progress, jumped = system.jump(kept_positive(crossed, progress.y))
+        looks_closer = integrator.diagnoses or integrator.switches
+        progress, jumped = system.jump(
+            positive_after_flow(crossed, progress.y, system if looks_closer else None)
+        )
         return (progress, completed + progress.is_healthy), intervals.report(system, progress, jumped)
 
     # Accelerators would otherwise multiply float32 matrices at lower precision.

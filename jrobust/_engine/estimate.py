@@ -154,7 +154,8 @@ def _checked_run(
     result = run_as_needed(attempt, integrator, estimator, record, first)
     found = without_stops(result)
     P0 = first.P if isinstance(first, FilterState) else first[1]
-    warn_of_rounding(estimator, found, P0, record.ys, record.us, integrator.rtol, stacklevel=3)
+    R = record.R if isinstance(record, Samples) else None
+    warn_of_rounding(estimator, found, P0, record.ys, record.us, integrator.rtol, stacklevel=3, R=R)
     return raise_if_failed(found, result, estimator) if throw else found
 
 

@@ -73,6 +73,11 @@ class AbstractEstimator(eqx.Module):
         return False
 
     @property
+    def rounding_gain(self) -> float:
+        """By how much it magnifies the rounding of `f` and `h`, as differences between close points do."""
+        return 1
+
+    @property
     def is_robust(self) -> bool:
         """Whether its `P` is a weight in a bound, and not a covariance. It needs known values."""
         return any(np.isfinite(getattr(self, name)) for name in self.scale_fields)
@@ -106,6 +111,11 @@ class AbstractFilter(AbstractEstimator):
     @abc.abstractmethod
     def models(self) -> Sequence[AbstractPlant | None]:
         """For each `Belief` in its state, the plant whose `f` moves it, if there is one."""
+
+    @property
+    def averages_model(self) -> Sequence[bool]:
+        """For each `Belief`, whether it moves by a mean of `f` over many states, and so stops at no one switch."""
+        return [False] * len(self.models)
 
     @abc.abstractmethod
     def state_from(self, x: State, P: Square) -> PyTree: ...

@@ -1,7 +1,8 @@
 """A filter and what feeds it, as a system for the driver."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.abstract_plant import AbstractPlant, Input, Time
 from .._results import RESULTS, code_of
 from .filter import AbstractFilter, AbstractMomentFilter, Innovation, Measurement
-from .positivity import kept_positive
+from .positivity import positive_after_sample
 from .state import Joint, Progress
 from .system import AbstractSystem, Plants
 from .trees import where
@@ -59,6 +60,11 @@ class AbstractInterval(eqx.Module):
         """Whether it is known that no further sample comes at `t1`."""
         return jnp.array(True)
 
+    @property
+    def functions_of_time(self) -> dict[str, Callable[[Time], Any]]:
+        """The signals that the user wrote as functions, by name."""
+        return {}
+
     def true_plant(self, elapsed: Time | None = None) -> AbstractPlant | None:
         """The plant whose state is `truth`, if one is simulated. Without a time, its parameters do not vary."""
         return None
@@ -86,6 +92,10 @@ class AbstractDrivenSystem(AbstractSystem):
     def plants(self) -> Plants:
         return self.interval.true_plant(), *self.models
 
+    @property
+    def functions_of_time(self) -> dict[str, Callable[[Time], Any]]:
+        return self.interval.functions_of_time
+
     def plants_at(self, elapsed: Time) -> Plants:
         return self.interval.true_plant(elapsed), *self.models
 
@@ -105,6 +115,10 @@ class Filtering(AbstractDrivenSystem):
     @property
     def models(self) -> Plants:
         return self.filter.models
+
+    @property
+    def averages_model(self) -> list[bool]:
+        return [False, *self.filter.averages_model]
 
     def flow(self, elapsed: Time, y: Joint) -> Joint:
         forcing = self.interval.during(self.filter, elapsed, y)
@@ -131,7 +145,7 @@ class Filtering(AbstractDrivenSystem):
         applies = progress.is_healthy & sample.present.any() & ~rejected
         after = before._replace(own=own)
         finite = after.is_finite
-        updated = kept_positive(progress._replace(y=self.confined(after)), before)
+        updated = positive_after_sample(progress._replace(y=self.confined(after)), before)
         failed = progress._replace(elapsed=lax.stop_gradient(self.span)).failing(~finite, RESULTS.not_finite)
         progress = where(applies, where(finite, updated, failed), progress)
         if self.dt is not None:

@@ -112,7 +112,8 @@ def as_hybrid(system: AbstractSystem, rtol: Float[Array, ""]) -> Hybrid | None:
     """None if it has neither switches nor bounds."""
     # Rebuilt, so that no two of its plants are the same object.
     system = jax.tree.map(lambda leaf: leaf, system)
-    found = {i: find_switches(plant) for i, plant in enumerate(system.plants) if plant is not None}
+    plants = enumerate(zip(system.plants, system.averages_model, strict=True))
+    found = {i: find_switches(plant) for i, (plant, averages) in plants if plant is not None and not averages}
     switches = {i: each for i, each in found.items() if each is not None}
     return Hybrid(system, switches, rtol) if switches or system.bounds else None
 

@@ -171,8 +171,9 @@ class Stream:
             traced = is_traced(*leaves, t, y, u)
             t, y, u = self._checked_sample(t, y, u, traced)
         sample = [t, y, u]
-        if R is not None:
-            sample.append(self._checked_R(R, y))
+        own_R = None if R is None else self._checked_R(R, y)
+        if own_R is not None:
+            sample.append(own_R)
             traced = traced or is_traced(R)
         if not traced:
             self._check_step(state, given, t, y, u)
@@ -181,13 +182,13 @@ class Stream:
                 if not failed:
                     if is_real:
                         self._latest = stepped[0], record
-                        self._watch.step(state, stepped[0], stepped[1].innovation_covariance)
+                        self._watch.step(state, stepped[0], stepped[1].innovation_covariance, own_R)
                     return stepped
         stepped, rows = self._diagnosed_step(state, *sample)
         if not is_traced(stepped):
             stepped = jax.device_get(stepped)
             if is_real:
-                self._watch.step(state, stepped[0], stepped[1].innovation_covariance)
+                self._watch.step(state, stepped[0], stepped[1].innovation_covariance, own_R)
         return raise_if_failed(stepped, rows, self._filter) if self._throw else stepped
 
     def _checked_sample(self, t: Any, y: Any, u: Any, traced: bool) -> tuple[Any, Any, Any]:

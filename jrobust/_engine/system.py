@@ -1,7 +1,7 @@
 """What the driver asks of one interval of a run: a flow across it, and a jump at its end."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -53,9 +53,19 @@ class AbstractSystem(eqx.Module):
         """For each of `Joint.states`, the plant whose `f` moves it, if there is one."""
         return (None,)
 
+    @property
+    def averages_model(self) -> Sequence[bool]:
+        """For each of them, whether the state moves by a mean of `f`, and not by `f` at one point."""
+        return [False] * len(self.plants)
+
     def plants_at(self, elapsed: Time) -> Plants:
         """The same, with the parameters of that moment."""
         return self.plants
+
+    @property
+    def functions_of_time(self) -> dict[str, Callable[[Time], Any]]:
+        """The signals that the user wrote as functions, by name."""
+        return {}
 
     def input_at(self, elapsed: Time, y: Joint) -> Input:
         return jnp.zeros(0)

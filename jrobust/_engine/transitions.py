@@ -66,6 +66,10 @@ class _Transit(AbstractDrivenSystem):
     def models(self) -> Plants:
         return self.filter.models
 
+    @property
+    def averages_model(self) -> list[bool]:
+        return [False, *self.filter.averages_model]
+
     def flow(self, elapsed: Time, y: Joint) -> Joint:
         belief, scaled = y.own
         P = unpack(belief.P)

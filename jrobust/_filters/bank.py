@@ -75,6 +75,10 @@ class FilterBank(AbstractFilter):
         return [member.plant for member in self.filters]
 
     @property
+    def averages_model(self) -> list[bool]:
+        return [averages for member in self.filters for averages in member.averages_model]
+
+    @property
     def is_robust(self) -> bool:
         return any(member.is_robust for member in self.filters)
 

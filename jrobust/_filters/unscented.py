@@ -67,6 +67,14 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
         if not -plant.n_errors < self.kappa < math.inf or not math.isfinite(self.beta):
             raise ValueError(f"`beta` and `kappa` must be finite, and `kappa` above {-plant.n_errors}.")
 
+    @property
+    def averages_model(self) -> list[bool]:
+        return [True]
+
+    @property
+    def rounding_gain(self) -> float:
+        return max(1, self.n_errors / (self.alpha**2 * (self.n_errors + self.kappa)))
+
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:
         """Those of a `P` that tends to zero."""
         return self.jacobian_terms(t, x, u)

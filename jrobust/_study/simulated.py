@@ -1,5 +1,6 @@
 """A draw of a scenario as intervals for the driver: the true plant feeds the filter."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from .._engine.system import Plants
 from .._model.abstract_plant import AbstractPlant, Input, Output, State, Time
 from .draw import SIGNALS, Draw
 from .grid import Grid
-from .paths import without_tables
+from .paths import FunctionPath, without_tables
 
 Signals = dict[str, Array]
 Integrands = Callable[[AbstractFilter, Time, State, State, Signals], Float[Array, " k"]]
@@ -49,6 +50,12 @@ class SimulatedInterval(AbstractInterval):
 
     def plant_equations(self, t: Time, x: State, signals: Signals) -> tuple[State, Output]:
         return self.draw.plant_at(signals).equations(t, x, *(signals[name] for name in SIGNALS))
+
+    @property
+    def functions_of_time(self) -> dict[str, Callable[[Time], Any]]:
+        is_function = lambda node: isinstance(node, FunctionPath)
+        paths = filter(is_function, jax.tree.leaves(self.draw.paths, is_leaf=is_function))
+        return {path.name: functools.partial(path.at, held=None) for path in paths}
 
     def true_plant(self, elapsed: Time | None = None) -> AbstractPlant:
         if elapsed is None or not self.draw.varying:

@@ -15,6 +15,7 @@ from .trace import (
     number_type,
     remedy,
     spread,
+    steps_in,
     terms_around,
 )
 
@@ -59,10 +60,14 @@ def lost_digits(filter: Estimator, trace: Trace) -> str | None:
     C = np.where(present[:, :, None], terms.C, 0)
     after = trace.P[rows].astype(float)
     R = np.where(present[:, :, None] & present[:, None, :], terms.R, np.eye(present.shape[1]))
-    Phi, earlier, P = np.eye(filter.order), after, after
+    Phi, earlier, P = np.eye(after.shape[1]), after, after
     if trace.S is not None:
         earlier = trace.P[rows - 1].astype(float)
-        Phi, noise = _discretised(before, terms, trace.ts[rows] - trace.ts[rows - 1])
+        spans = trace.ts[rows] - trace.ts[rows - 1]
+        if filter.plant.dt is None:
+            Phi, noise = _discretised(before, terms, spans)
+        else:
+            Phi, noise = _repeated(before, steps_in(filter.plant, spans).astype(int))
         P = Phi @ earlier @ Phi.mT + noise
 
     def amplified(M: np.ndarray) -> np.ndarray:
@@ -77,7 +82,7 @@ def lost_digits(filter: Estimator, trace: Trace) -> str | None:
     is_truncated = np.zeros_like(is_rounded)
     if trace.S is not None:
         K = P @ C.mT @ floored_inverse(predicted + R)
-        kept, variances = np.eye(filter.order) - K @ C, np.abs(diagonal(after))
+        kept, variances = np.eye(after.shape[1]) - K @ C, np.abs(diagonal(after))
         left = np.maximum(variances * _unexplained(after), np.finfo(trace.x.dtype).tiny)
         # A variance that only the dynamics have made small is no casualty of the sample.
         is_precise = np.sum(floored_inverse(R) * predicted, (1, 2)) > _PRECISE
@@ -107,6 +112,18 @@ def _discretised(
     half, W = expm(np.nan_to_num((before.A + after.A) * spans / 4)), np.asarray(before.W + after.W) / 2
     Phi = half @ half
     return Phi, (W + 4 * half @ W @ half.mT + Phi @ W @ Phi.mT) * spans / 6
+
+
+def _repeated(terms: RiccatiTerms, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The transition and the noise of so many steps in discrete time, by repeated squaring."""
+    A, W = np.nan_to_num(terms.A), np.asarray(terms.W)
+    Phi, noise = np.broadcast_to(np.eye(A.shape[1]), A.shape), np.zeros_like(W)
+    while counts.any():
+        is_odd = (counts % 2 == 1)[:, None, None]
+        Phi, noise = np.where(is_odd, A @ Phi, Phi), np.where(is_odd, A @ noise @ A.mT + W, noise)
+        A, W = A @ A, A @ W @ A.mT + W
+        counts = counts // 2
+    return Phi, noise
 
 
 def _unexplained(P: np.ndarray) -> np.ndarray:
