@@ -1,5 +1,7 @@
 """Exported C, compiled strictly and with the sanitizers, steps as a `Stream` does."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -223,12 +225,27 @@ def test_float_is_near_double_and_neither_depends_on_jaxs_precision(tmp_path):
     assert replayed(tmp_path / "float")[0] == 0
     strict = run(tmp_path / "float/replay/replay", tmp_path / "float/replay/estimator_replay.txt", "1e-9")
     assert strict.returncode == 1 and b"DIFFERS" in strict.stdout
+    stiffness = np.array([1, -0.1])
     with jax.enable_x64(False):
-        export_c(driven(), tmp_path / "double", **arguments)
+        export_c(driven(lambda t, x, u, p: stiffness * x[::-1]), tmp_path / "double", **arguments)
+    assert "-0.1" in re.findall(r"-[\d.]+", (tmp_path / "double/estimator.c").read_text())
     assert replayed(tmp_path / "double")[0] == 0
     log = tmp_path / "double/replay/estimator_replay.txt"
     log.write_text(log.read_text()[:-200])
     assert run(tmp_path / "double/replay/replay", log).returncode == 2
+
+
+def test_an_export_in_float_leaves_the_session_in_float64(tmp_path):
+    gains, order = np.array([0.1, 0.7]), np.array([1, 0])
+    model = lambda x: (gains * x)[order]
+    assert jax.jit(model)(jnp.ones(2)).tolist() == [0.7, 0.1]
+    export_c(driven(lambda t, x, u, p: model(x)), tmp_path, precision="float")
+    assert model(jnp.ones(2)).tolist() == [0.7, 0.1]
+    with pytest.raises(ValueError, match="eigh") as kept:
+        export_c(
+            driven(lambda t, x, u, p: jnp.linalg.eigvalsh(jnp.diag(model(x)))), tmp_path, precision="float"
+        )
+    assert model(jnp.ones(2)).tolist() == [0.7, 0.1], kept
 
 
 def test_the_work_is_bounded_even_if_the_model_loops_for_ever(tmp_path):

@@ -17,7 +17,7 @@ from .._storage.atomic import PathLike
 from .equations import Equations
 from .files import check_replaceable, write_all
 from .names import check_prefix
-from .narrowing import working_precision
+from .precision import in_precision
 from .replay import own_covariances, replay_text
 from .sources import Settings, sources
 
@@ -51,7 +51,8 @@ def export_c(
         filter: Any filter that can stream.
         folder: It gets `estimator.h` and `estimator.c`, and a folder `replay` with a program that checks them.
         name: In the place of `estimator`, in the names of the files and of all that they declare.
-        precision: The C type of the numbers, whichever precision JAX has enabled.
+        precision: The C type of the numbers, whichever precision JAX has enabled. If they differ, JAX's caches are
+            cleared.
         continuous: As for `Stream`.
         gate: As for `Stream`.
         hold: As for `Stream`. By default it is the `record`'s, or else `"forward"`.
@@ -94,17 +95,19 @@ def export_c(
         any_filter: Any = filter  # `Stream` refuses a smoother.
         return Stream(any_filter, continuous=continuous, gate=gate, hold=held, throw=throw, **options)
 
-    with working_precision(is_double=precision == "double"):
+    start = None if x0 is None and P0 is None and record is None else _whole_start(filter, x0, P0)
+    takes_same_steps = precision == "double" and fixed_steps is None and not implicit
+    tolerance = _SAME_STEPS if takes_same_steps else _OTHER_STEPS
+
+    def code() -> dict[str, str]:
         printed = stream(throw=False)
         integrator = _integrator(printed._integrator, fixed_steps, implicit)
-        start = None if x0 is None and P0 is None and record is None else _whole_start(filter, x0, P0)
-        takes_same_steps = precision == "double" and fixed_steps is None and not implicit
-        tolerance = _SAME_STEPS if takes_same_steps else _OTHER_STEPS
         settings = Settings(name, continuous, gate, held, sample_R, integrator, start, tolerance)
-        texts = sources(Equations(printed, integrator), settings)
+        return sources(Equations(printed, integrator), settings)
+
+    texts = in_precision(code, is_double=precision == "double")
     if record is not None and start is not None:
-        with working_precision(is_double=True):
-            texts["log"] = replay_text(stream(throw=True), record, *start)
+        texts["log"] = in_precision(lambda: replay_text(stream(throw=True), record, *start), is_double=True)
     write_all({path: texts[kind] for kind, path in paths.items()}, overwrite)
     return list(paths.values())
 

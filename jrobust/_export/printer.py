@@ -13,7 +13,7 @@ from .._lanes.node import Node, Region
 from .._lanes.schedule import REGIONS, Block, Schedule, Storage, make_schedule
 from .._model.arguments import float_type
 from .expressions import Expression, Expressions, c_type, literal
-from .narrowing import narrow_to_float
+from .precision import narrow_to_float
 from .work import Work, work_of
 
 _INDENT = "    "

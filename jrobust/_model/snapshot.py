@@ -9,6 +9,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import gc
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -42,9 +43,14 @@ class _Slot:
 def _slot(leaf: Any) -> Any:
     if not isinstance(leaf, float) and not eqx.is_array(leaf):
         return leaf
-    if isinstance(leaf, float) or jnp.issubdtype(leaf.dtype, jnp.floating):
-        return _Slot(np.shape(leaf), float_type())
-    return _Slot(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True))
+    return _Slot((), float_type()) if isinstance(leaf, float) else _retyped(leaf)
+
+
+def _retyped(array: Any) -> _Slot:
+    """In the working precision."""
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return _Slot(array.shape, float_type())
+    return _Slot(array.shape, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
 
 
 def _fits(expected: Any, leaf: Any) -> bool:
@@ -108,8 +114,10 @@ class Trace:
         )
 
     def __call__(self, function: Any, arguments: tuple[Any, ...]) -> Any:
+        if self.x64 != _is_x64():
+            return self._in_other_precision(function, arguments)
         (leaves, structure), (slots, expected) = jax.tree.flatten((arguments, function)), self._flat
-        if structure != expected or self.x64 != _is_x64() or not all(map(_fits, slots, leaves)):
+        if structure != expected or not all(map(_fits, slots, leaves)):
             return self._call_again(function, arguments)
         arrays = [
             leaf if getattr(leaf, "dtype", None) == slot.dtype else jnp.asarray(leaf, slot.dtype)
@@ -121,15 +129,29 @@ class Trace:
             r if isinstance(r, jax.Array) else jnp.asarray(r) for r in results
         )
 
+    @functools.cached_property
+    def _in_other_precision(self) -> "Trace":
+        """While a trace is alive, JAX gives its NumPy arrays that precision everywhere. So none is left behind."""
+        self._check_unchanged(self.pattern[1])
+        gc.collect()
+        retyped = lambda leaf: _retyped(leaf) if isinstance(leaf, _Slot) else leaf
+        twin = Trace(self.read, jax.tree.map(retyped, self.pattern), not self.x64)
+        twin.traced = twin.trace_now()
+        gc.collect()
+        return twin
+
     def _call_again(self, function: Any, arguments: tuple[Any, ...]) -> Any:
         """Arguments of another type need the function itself, which must still be what it was."""
+        self._check_unchanged(function)
+        with _EPOCH(self.traced.epoch):
+            return self.read(function, *arguments)
+
+    def _check_unchanged(self, function: Any) -> None:
         if self.trace_now().digest != self.traced.digest:
             raise ValueError(
                 f"Something that {getattr(function, '__name__', type(function).__name__)} reads has changed since "
                 "its `Plant` or `Scenario` was made. Make that again, or call its `replace()`."
             )
-        with _EPOCH(self.traced.epoch):
-            return self.read(function, *arguments)
 
     def trace_now(self) -> _Traced:
         slots, structure = self._flat
