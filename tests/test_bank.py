@@ -1,6 +1,9 @@
 """Banks of filters, against FilterPy's IMM and against Bayes' rule."""
 
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
@@ -41,6 +44,20 @@ def test_the_interacting_bank_is_filterpy_s(dt):
     found = jrobust.estimate(bank, record, **START)
     for ours, column in zip((found.x, found.P, found.weights), zip(*rows)):
         assert_allclose(ours, column, atol=1e-12 if dt else 1e-6)
+
+
+def test_samples_at_one_time_see_one_mode():
+    bank = FilterBank([member.with_R(jnp.array([0.3, 0.5])) for member in members(None)], TRANSITION)
+    ts, ys = 0.1 * np.arange(10), np.random.default_rng(2).normal(size=(10, 2))
+    apart = np.where(np.tile(np.eye(2, dtype=bool), (10, 1)), np.repeat(ys, 2, 0), np.nan)
+    together = np.where(np.arange(20)[:, None] % 2, np.repeat(ys, 2, 0), np.nan)
+    runs = [
+        jrobust.estimate(bank, Samples(np.repeat(ts, 2), rows, np.zeros(20)), **START)
+        for rows in (apart, together)
+    ]
+    assert_allclose(*(run.weights[1::2] for run in runs), atol=1e-9)
+    with pytest.raises(ValueError, match="cannot be changed"):
+        jrobust.Stream(bank).step(dataclasses.replace(runs[0].state, x=runs[0].state.x + 1), 1.0, ys[0], [0])
 
 
 def test_the_static_bank_weighs_by_likelihood_smooths_and_continues():
@@ -90,8 +107,10 @@ def test_tuning_moves_a_shared_weight_once_and_keeps_the_transition_a_probabilit
     ts, ys, us, _ = textbook.random_log(0)
     bank = FilterBank(members(0.1), TRANSITION)
     recording = jrobust.Recording(Samples(ts, ys, us), **START)
-    tuned = jrobust.tune(bank, recording, over=("Q", "R", "transition"), key=jax.random.key(0), steps=5)
-    assert list(tuned.values) == ["filters.0.Q", "filters.1.Q", "R", "transition"]
+    tuned = jrobust.tune(
+        bank, recording, over=("Q", "R", "clip", "transition"), key=jax.random.key(0), steps=5
+    )
+    assert list(tuned.values) == ["filters.0.Q", "filters.1.Q", "R", "clip", "transition"]
     assert tuned.training.after.mean < tuned.training.before.mean
     assert_allclose(tuned.filter.transition.sum(1), 1)
     tuned.save(tmp_path / "bank.npz")

@@ -184,7 +184,15 @@ def test_what_does_not_fit_a_step_is_refused():
     linear = jrobust.LinearPlant([[0.5]], [[1, 0]], [[1]], [[0, 1]], [[1]], dt=1)
     ys, us, start = np.zeros((2, 2)), np.zeros(2), {"x0": None, "x0_hat": None, "P0": 1}
     continuous = jrobust.Scenario(plant.replace(dt=None), t1=1, dt=0.1, **start)
+    stream = jrobust.Stream(filter)
+
+    def creep():
+        state = stream.init(0.0, **START)
+        for t in 0.001 * np.arange(5):
+            state = stream.step(state, t, ys[0], us[:1])[0]
+
     for message, action in {
+        "one is at t = 0.00[23]": creep,
         "multiples of it": lambda: jrobust.estimate(filter, Samples([0, 0.15], ys, us), **START),
         "Use `Samples`": lambda: jrobust.estimate(filter, jrobust.Signal([0, 0.1], ys, us), **START),
         "Drop `solver`": lambda: jrobust.estimate(filter, record, dt0=0.1, **START),

@@ -17,6 +17,8 @@ class Sceptic(jrobust.AbstractNonlinearFilter):
     """Its update takes `R` to be larger. `mu` is no scale of a robust filter here, and is negative."""
 
     mu: jax.Array
+    weights: float = 1.0
+    mean: float = 0.0
 
     def __init__(self, plant, Q, R, mu):
         super().__init__(plant, Q, R)

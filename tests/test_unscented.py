@@ -1,5 +1,6 @@
 """The unscented filter, against FilterPy and against the Kalman filter."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,6 +63,28 @@ def test_in_continuous_time_it_is_the_kalman_filter_on_a_linear_plant_also_from_
         ):
             assert_allclose(run.x, x, atol=1e-6)
             assert_allclose(run.P, P, atol=1e-6)
+
+
+def test_a_vague_angle_does_not_wrap_the_points():
+    plant = jrobust.Plant(
+        lambda t, x, u, p: x, lambda t, x, u, p: x[:1], 4, dt=1, angle_states=[0], angle_outputs=[0]
+    )
+    record = jrobust.Samples([0, 1], [np.nan, 1])
+    found = jrobust.estimate(jrobust.UnscentedKalmanFilter(plant, 0, 0.01), record, x0=np.zeros(4), P0=4)
+    assert_allclose([found.x[1, 0], found.P[1, 0, 0]], [4 / 4.01, 0.04 / 4.01], rtol=1e-12)
+
+
+def test_close_points_far_from_the_origin_keep_their_digits_in_float32():
+    ys = 100 + np.arange(50) / 10 + np.random.default_rng(0).normal(0, 0.1, 50)
+    F, H, start = np.array([[1, 0.1], [0, 1]]), np.eye(2)[:1], (np.array([100.0, 0]), np.eye(2))
+    x, P = textbook.discrete_filter(
+        F, np.zeros((2, 1)), H, 1e-4 * np.eye(2), 0.01 * np.eye(1), ys[:, None], ys[:, None], *start
+    )
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="Raise `alpha`"):
+        filter = jrobust.UnscentedKalmanFilter(textbook.linear_plant(F, H, dt=1), 1e-4, 0.01, alpha=1e-3)
+        found = jrobust.estimate(filter, jrobust.Samples(np.arange(50), ys), x0=start[0], P0=start[1])
+    assert_allclose(found.x, x, atol=1e-3)
+    assert_allclose(found.P, P, rtol=1e-3, atol=1e-7)
 
 
 def test_the_mean_drifts_as_that_of_a_square_does():

@@ -35,7 +35,7 @@ def raise_if_failed(value: T, estimate: Estimate, filter: Any, true_plant: Abstr
 
 
 def _findings(stop: Stop, filter: Any, true_plant: AbstractPlant | None) -> Iterator[str]:
-    plants = true_plant, *getattr(filter, "models", ())
+    plants = true_plant, *getattr(filter, "belief_plants", ())
     suspects = [
         ("the estimate" if i else "the true state", plant, x, rate, i > 0)
         for i, (plant, x, rate) in enumerate(zip(plants, stop.states, stop.rates))

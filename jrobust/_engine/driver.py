@@ -70,6 +70,7 @@ def _run(reverse: bool, intervals: AbstractIntervals, first: Progress, integrato
     def advance(carry: tuple[Progress, Array], row: Any) -> tuple[tuple[Progress, Array], Any]:
         progress, completed = carry
         system = intervals.system(row)
+        progress = system.depart(progress)
         crossed = cross(system, progress, _with_budget(integrator, first.y, completed), reverse)
         looks_closer = integrator.diagnoses or integrator.switches
         progress, jumped = system.jump(

@@ -35,6 +35,10 @@ from .solution import Estimate, FilterState
 from .state import Belief
 from .symmetric import unpack
 
+_OF_ANOTHER_KIND = "`state` comes from another kind of filter or plant. Start anew from its `x` and `P`."
+# A difference of this share is more than rounding.
+_EDITED = 1e-4
+
 
 def estimate(
     filter: Estimator,
@@ -170,17 +174,33 @@ def _check_continuation(filter: Any, record: AbstractRecord, state: Any, x0: Any
     is_repeat = start == end and np.array_equal(state.y, np.asarray(record.ys)[0], equal_nan=True)
     if start < end or (is_repeat and isinstance(record, Samples) and not np.isnan(state.y).all()):
         raise ValueError(f"`record` must start after the `state`'s time {end}, but starts at {start}.")
-    if filter.plant.dt is not None:
-        check_on_steps(start, float(end), filter.plant.dt)
+    if filter.plant.dt is not None and state.origin is not None:
+        check_on_steps(record.ts, float(state.origin), filter.plant.dt)
 
 
 def check_state(filter: AbstractFilter, state: FilterState) -> None:
     n, k, plant = filter.order, filter.n_errors, filter.plant
     for name, shape in (("x", (n,)), ("P", (k, k)), ("y", (plant.n_outputs,)), ("u", (plant.n_inputs,))):
         check_shape(np.shape(getattr(state, name)), f"state.{name}", shape)
-    count = len(getattr(filter, filter.member_field)) if filter.member_field else 0
-    if count != (0 if state.weights is None else len(state.weights)):
-        raise ValueError("`state` comes from a filter with other members. Start anew from its `x` and `P`.")
+    if (state.origin is None) != (plant.dt is None) or (state.own is None) != (filter.member_field is None):
+        raise ValueError(_OF_ANOTHER_KIND)
+    if state.own is None:
+        return
+    if jax.tree.structure(state.own) != jax.tree.structure(
+        eqx.filter_eval_shape(filter.state_from, state.x, state.P)
+    ):
+        raise ValueError(_OF_ANOTHER_KIND)
+    if not is_traced(filter, state) and not is_traced(summed := _estimate_in(filter, state.own)):
+        spread = np.sqrt(np.abs(np.diag(state.P))).min()
+        if np.any(np.abs(summed - np.asarray(state.x)) > _EDITED * (spread + np.abs(summed))):
+            raise ValueError(
+                "A bank's `state.x` only sums up its members, so it cannot be changed. Start anew from it."
+            )
+
+
+@eqx.filter_jit
+def _estimate_in(filter: AbstractFilter, own: Any) -> State:
+    return filter.estimate_in(own)
 
 
 @eqx.filter_jit

@@ -109,43 +109,49 @@ class AbstractFilter(AbstractEstimator):
 
     @property
     @abc.abstractmethod
-    def models(self) -> Sequence[AbstractPlant | None]:
+    def belief_plants(self) -> Sequence[AbstractPlant | None]:
         """For each `Belief` in its state, the plant whose `f` moves it, if there is one."""
 
     @property
     def averages_model(self) -> Sequence[bool]:
         """For each `Belief`, whether it moves by a mean of `f` over many states, and so stops at no one switch."""
-        return [False] * len(self.models)
+        return [False] * len(self.belief_plants)
 
     @abc.abstractmethod
     def state_from(self, x: State, P: Square) -> PyTree: ...
 
     @abc.abstractmethod
-    def mean(self, state: PyTree) -> State: ...
+    def estimate_in(self, state: PyTree) -> State: ...
 
     @abc.abstractmethod
-    def moments(self, t: Time, state: PyTree, u: Input, is_sampled: bool) -> tuple[State, Square]:
+    def moments_in(self, t: Time, state: PyTree, u: Input, is_sampled: bool) -> tuple[State, Square]:
         """The `x` and `P` that it reports."""
 
     @abc.abstractmethod
-    def flow(
+    def state_rates(
         self, t: Time, state: PyTree, u: Input, measurement: Measurement | None
     ) -> tuple[PyTree, Float[Array, ""]]:
         """The state's rates, and the `gain` of `Rates`. `measurement` is None between samples."""
 
     @abc.abstractmethod
-    def correct(self, t: Time, state: PyTree, u: Input, sample: Measurement) -> tuple[PyTree, Innovation]:
+    def correct_state(
+        self, t: Time, state: PyTree, u: Input, sample: Measurement
+    ) -> tuple[PyTree, Innovation]:
         """The jump at a sample."""
 
-    def predict(self, t: Time, state: PyTree, u: Input) -> tuple[PyTree, Bool[Array, ""]]:
-        """In discrete time, in place of `flow`: the next state, and whether the filter `exists` at this one."""
+    def departing_state(self, state: PyTree) -> PyTree:
+        """What becomes of the state as time moves on from a row, in continuous time."""
+        return state
+
+    def predict_state(self, t: Time, state: PyTree, u: Input) -> tuple[PyTree, Bool[Array, ""]]:
+        """In discrete time, in place of `state_rates`: the next state, and whether the filter exists at this one."""
         raise TypeError(f"A {type(self).__name__} is for continuous time only.")
 
-    def exists(self, t: Time, state: PyTree, u: Input) -> Bool[Array, ""]:
+    def exists_at(self, t: Time, state: PyTree, u: Input) -> Bool[Array, ""]:
         """In discrete time, the condition whose failure corresponds to an escape."""
         return jnp.array(True)
 
-    def weights(self, state: PyTree) -> Float[Array, " members"] | None:
+    def member_weights(self, state: PyTree) -> Float[Array, " members"] | None:
         """The shares of its members, if it has any."""
         return None
 
@@ -216,20 +222,22 @@ class AbstractMomentFilter(AbstractFilter):
     def state_from(self, x: State, P: Square) -> Belief:
         return Belief(x, pack(P))
 
-    def mean(self, state: Belief) -> State:
+    def estimate_in(self, state: Belief) -> State:
         return state.x
 
-    def moments(self, t: Time, state: Belief, u: Input, is_sampled: bool) -> tuple[State, Square]:
+    def moments_in(self, t: Time, state: Belief, u: Input, is_sampled: bool) -> tuple[State, Square]:
         is_current = self.integrates_P or is_sampled
         return state.x, unpack(state.P) if is_current else self.algebraic_P(t, state.x, u, None)[0]
 
-    def flow(
+    def state_rates(
         self, t: Time, state: Belief, u: Input, measurement: Measurement | None
     ) -> tuple[Belief, Float[Array, ""]]:
         rates = self.rates(t, state.x, unpack(state.P), u, measurement)
         return Belief(rates.x, pack(rates.P)), rates.gain
 
-    def correct(self, t: Time, state: Belief, u: Input, sample: Measurement) -> tuple[Belief, Innovation]:
+    def correct_state(
+        self, t: Time, state: Belief, u: Input, sample: Measurement
+    ) -> tuple[Belief, Innovation]:
         x, P, innovation = self.update(t, state.x, unpack(state.P), u, sample)
         return Belief(x, pack(P)), innovation
 
@@ -252,7 +260,9 @@ def scale_name(estimator: Estimator) -> str | None:
 
 def follows_plant(estimator: Estimator) -> bool:
     """Whether its estimate is a state of its plant."""
-    return isinstance(estimator, AbstractFilter) and all(model is not None for model in estimator.models)
+    return isinstance(estimator, AbstractFilter) and all(
+        model is not None for model in estimator.belief_plants
+    )
 
 
 def check_estimator(estimator: Any, name: str = "filter") -> None:

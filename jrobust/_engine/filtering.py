@@ -114,7 +114,7 @@ class Filtering(AbstractDrivenSystem):
 
     @property
     def models(self) -> Plants:
-        return self.filter.models
+        return self.filter.belief_plants
 
     @property
     def averages_model(self) -> list[bool]:
@@ -122,14 +122,20 @@ class Filtering(AbstractDrivenSystem):
 
     def flow(self, elapsed: Time, y: Joint) -> Joint:
         forcing = self.interval.during(self.filter, elapsed, y)
-        rates, gain = self.filter.flow(self.t0 + elapsed, y.own, forcing.u, forcing.measurement)
+        rates, gain = self.filter.state_rates(self.t0 + elapsed, y.own, forcing.u, forcing.measurement)
         return Joint(rates, forcing.truth_rate, forcing.integrands, gain)
 
     def advance(self, elapsed: Time, y: Joint) -> tuple[Joint, Bool[Array, ""]]:
         forcing = self.interval.during(self.filter, elapsed, y)
-        own, exists = self.filter.predict(self.t0 + elapsed, y.own, forcing.u)
+        own, exists = self.filter.predict_state(self.t0 + elapsed, y.own, forcing.u)
         integrals = y.integrals + (self.dt or 0) * forcing.integrands
         return self.confined(Joint(own, forcing.truth_rate, integrals, y.gain)), exists
+
+    def depart(self, progress: Progress) -> Progress:
+        own = progress.y.own
+        if (departing := self.filter.departing_state(own)) is own:
+            return progress
+        return progress._replace(y=progress.y._replace(own=where(self.span > 0, departing, own)))
 
     def jump(self, progress: Progress) -> tuple[Progress, SampleUse | None]:
         before = progress.y
@@ -137,7 +143,7 @@ class Filtering(AbstractDrivenSystem):
         if sample is None:
             return progress, None
         filter = self.filter if sample.R is None else self.filter.with_R(sample.R)
-        own, innovation = filter.correct(self.t1, before.own, u, sample)
+        own, innovation = filter.correct_state(self.t1, before.own, u, sample)
         rejected = jnp.array(False)
         if self.gate is not None:
             limit = jnp.where(jnp.arange(len(self.gate)) == sample.present.sum(), self.gate, 0).sum()
@@ -152,7 +158,7 @@ class Filtering(AbstractDrivenSystem):
             escapes = (
                 progress.is_healthy
                 & self.interval.is_last_at_its_time
-                & ~filter.exists(self.t1, progress.y.own, u)
+                & ~filter.exists_at(self.t1, progress.y.own, u)
             )
             progress = progress._replace(elapsed=jnp.where(escapes, failed.elapsed, progress.elapsed))
             progress = progress.failing(escapes, RESULTS.riccati_escape)

@@ -12,6 +12,8 @@ from .solution import FilterState
 
 Step = Callable[..., tuple[FilterState, Any]]
 
+_ROUNDINGS = 4
+
 
 class _Entry(NamedTuple):
     t: float
@@ -41,7 +43,8 @@ class Window:
         kept, later = entries[:place], entries[place:]
         now = float(state.t)
         before = later[0].before if later else state
-        if t < max(now - self._length, float(before.t)):
+        reach = self._length + _ROUNDINGS * float(np.spacing(np.abs(state.t) + self._length))
+        if t < max(now - reach, float(before.t)):
             raise ValueError(
                 f"The sample at t = {t} is too late for the state at {now}. The stream goes back by `window` = "
                 f"{self._length} at most, and only over the steps that led to its latest state. Drop the sample, or "
@@ -54,7 +57,7 @@ class Window:
         for entry in later:
             kept.append(entry._replace(before=state))
             state = step(state, *entry.sample)[0]
-        oldest = bisect.bisect_left(kept, kept[-1].t - self._length, key=lambda entry: entry.t)
+        oldest = bisect.bisect_left(kept, kept[-1].t - reach, key=lambda entry: entry.t)
         self._entries = kept[oldest:]
         self._latest = state
         return state, info

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -19,6 +20,7 @@ from .filtering import AbstractInterval, Filtering, Forcing, SampleUse
 from .integrator import Integrator
 from .solution import Estimate, FilterState
 from .state import Belief, Joint, Progress, start
+from .symmetric import pivots
 
 
 class RecordedInterval(AbstractInterval):
@@ -78,9 +80,9 @@ def report_estimate(system: Filtering, progress: Progress, used: SampleUse | Non
     """One row of an `Estimate`."""
     healthy = progress.is_healthy
     u, sample = system.interval.at_end(progress.y)
-    x, P = system.filter.moments(system.t1, progress.y.own, u, sample is not None)
+    x, P = system.filter.moments_in(system.t1, progress.y.own, u, sample is not None)
     row = {"x": x, "P": P, "z": system.filter.output(system.t1, x)}
-    if (weights := system.filter.weights(progress.y.own)) is not None:
+    if (weights := system.filter.member_weights(progress.y.own)) is not None:
         row["weights"] = weights
     if used is None or sample is None:
         return {name: jnp.where(healthy, value, jnp.nan) for name, value in row.items()}
@@ -109,7 +111,8 @@ def initial_state(
         spacing=spacing,
         step=jnp.full_like(t, jnp.inf),
         own=None if isinstance(own, Belief) else own,
-        weights=filter.weights(own),
+        weights=filter.member_weights(own),
+        origin=None if filter.plant.dt is None else t,
     )
 
 
@@ -126,7 +129,10 @@ def own_state(filter: AbstractFilter, state: FilterState) -> Any:
 
 
 def intervals(record: AbstractRecord, state: FilterState, *, is_open: bool = False) -> RecordedInterval:
-    """Row k leads up to `ts[k]`. In a fresh run, the first has no length. An open record may go on at its last time."""
+    """Row k leads up to `ts[k]`. In a fresh run, the first has no length.
+
+    The channels that are missing from an open record's last row may yet come, at the same time.
+    """
     before = lambda first, rows: jnp.concatenate([first[None], rows[:-1]])
     ts, ys = record.ts, record.ys
     us = jnp.zeros((len(ts), 0)) if record.us is None else record.us
@@ -138,7 +144,7 @@ def intervals(record: AbstractRecord, state: FilterState, *, is_open: bool = Fal
         if record._may_repeat and len(ts) > 1:
             spacing = _shared_spacings(ts - t0, state.spacing)
         if record._may_repeat or is_open:
-            is_last = jnp.append(ts[1:] > ts[:-1], not is_open)
+            is_last = jnp.append(ts[1:] > ts[:-1], ~(is_open & jnp.isnan(ys[-1]).any()))
     return RecordedInterval(
         t0, ts, before(state.u, us), us, before(state.y, ys), ys, spacing, R, is_last, record.hold
     )
@@ -154,15 +160,15 @@ def _shared_spacings(spans: Float[Array, " T"], earlier: Time) -> Float[Array, "
     return lax.scan(latest, earlier, spans)[1]
 
 
-def _is_valid(rows: RecordedInterval, dt: float | None) -> Bool[Array, ""]:
+def _is_valid(rows: RecordedInterval, dt: float | None, origin: Time | None) -> Bool[Array, ""]:
     """For times and variances that were traced when the record was made."""
     spans = rows.t1 - rows.t0
     valid = jnp.all((spans >= 0) & (spans < jnp.inf))
     if rows.spacing is None:
         valid &= jnp.all(spans[1:] > 0)
     if rows.R is not None:
-        valid &= jnp.all((rows.R if rows.R.ndim == 2 else jnp.diagonal(rows.R, axis1=1, axis2=2)) > 0)
-    return valid if dt is None else valid & is_on_steps(spans, dt).all()
+        valid &= jnp.all((rows.R if rows.R.ndim == 2 else jax.vmap(pivots)(rows.R)) > 0)
+    return valid if dt is None or origin is None else valid & is_on_steps(rows.t1 - origin, dt).all()
 
 
 def run_intervals(
@@ -173,7 +179,7 @@ def run_intervals(
     integrator: Integrator,
 ) -> Estimate:
     """Run a filter that has been prepared."""
-    valid = filter.is_valid() & _is_valid(rows, filter.plant.dt)
+    valid = filter.is_valid() & _is_valid(rows, filter.plant.dt, state.origin)
     own = own_state(filter, state)
     first = start(own)._replace(step=state.step, code=code_of(state.result))
     outcome = run(
@@ -190,6 +196,7 @@ def run_intervals(
         step=last.step,
         own=None if isinstance(own, Belief) else last.y.own,
         weights=reports["weights"][-1] if "weights" in reports else None,
+        origin=state.origin,
     )
     if gate is None:
         reports.pop("rejected", None)

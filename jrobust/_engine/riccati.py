@@ -69,7 +69,7 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
         """
 
     @property
-    def models(self) -> tuple[AbstractPlant]:
+    def belief_plants(self) -> tuple[AbstractPlant]:
         return (self.plant,)
 
     def terms_given_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
@@ -105,7 +105,7 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
         rates = rates._replace(x=terms.f + self.plant.as_rate(x, rates.x))
         return rates if self.integrates_P else rates._replace(P=jnp.zeros_like(P))
 
-    def predict(self, t: Time, state: Belief, u: Input) -> tuple[Belief, Bool[Array, ""]]:
+    def predict_state(self, t: Time, state: Belief, u: Input) -> tuple[Belief, Bool[Array, ""]]:
         P = unpack(state.P)
         terms = self.terms_given_P(t, state.x, P, u, None)
         exists = jnp.array(True) if terms.M is None else can_inflate(P, terms.M)
@@ -113,8 +113,8 @@ class AbstractRiccatiFilter(AbstractMomentFilter):
         x = terms.f if terms.b is None else self.plant.moved(terms.f, AP @ terms.b)
         return Belief(x, pack(AP @ terms.A.T + terms.W)), exists
 
-    def exists(self, t: Time, state: Belief, u: Input) -> Bool[Array, ""]:
-        return self.predict(t, state, u)[1]
+    def exists_at(self, t: Time, state: Belief, u: Input) -> Bool[Array, ""]:
+        return self.predict_state(t, state, u)[1]
 
     def update(
         self, t: Time, x: State, P: Square, u: Input, measurement: Measurement

@@ -20,7 +20,8 @@ class FilterState(eqx.Module):
         P: The Riccati solution.
         result: Whether the filter has failed. A failure is final.
         t_fail: When it failed, or NaN.
-        weights: For a `FilterBank`, the share of each member.
+        weights: For a `FilterBank`, the share of each member. A bank's `x` and `P` only sum up its members, so
+            to change them, start anew.
     """
 
     t: Time
@@ -35,6 +36,8 @@ class FilterState(eqx.Module):
     own: PyTree = None
     """The filter's own state, if `x` and `P` do not tell it all."""
     weights: Float[Array, " members"] | None = None
+    origin: Time | None = None
+    """In discrete time, the time from which the steps count."""
 
 
 class Stop(eqx.Module):

@@ -265,8 +265,8 @@ class Stream:
         before, now = float(state.t), float(t)
         if not now > before:
             self._check_repeat(state, now)
-        if self._dt is not None and not is_on_steps(now - before, self._dt):
-            check_on_steps(now, before, self._dt)
+        if self._dt is not None and not is_on_steps(now - (origin := float(state.origin)), self._dt):  # pyright: ignore
+            check_on_steps(now, origin, self._dt)
         if abs(now - float(given)) > 0.01 * (now - before) > 0:
             raise ValueError(
                 "`t` loses its spacing in float32. Count time from the start, or enable float64."
@@ -290,6 +290,6 @@ class Stream:
 def _with_two_spacings(filter: AbstractFilter, state: FilterState) -> Any:
     def corrected(spacing: Array) -> Any:
         sample = Measurement(jnp.ones_like(state.y), jnp.ones(len(state.y), bool), spacing)
-        return filter.correct(state.t, own_state(filter, state), state.u, sample)
+        return filter.correct_state(state.t, own_state(filter, state), state.u, sample)
 
     return jax.vmap(corrected)(jnp.array([1.0, 2.0]))

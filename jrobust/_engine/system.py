@@ -44,6 +44,10 @@ class AbstractSystem(eqx.Module):
         """In discrete time, in place of `flow`: the next `y`, and whether the filter exists at this one."""
         raise TypeError(f"A {type(self).__name__} is for continuous time only.")
 
+    def depart(self, progress: Progress) -> Progress:
+        """What happens as time moves on from `t0`."""
+        return progress
+
     def jump(self, progress: Progress) -> tuple[Progress, Any]:
         """What happens at `t1`, and what there is to say of it."""
         return progress, None

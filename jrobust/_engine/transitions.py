@@ -64,7 +64,7 @@ class _Transit(AbstractDrivenSystem):
 
     @property
     def models(self) -> Plants:
-        return self.filter.models
+        return self.filter.belief_plants
 
     @property
     def averages_model(self) -> list[bool]:
@@ -88,7 +88,7 @@ class _Transit(AbstractDrivenSystem):
         t, u, P = self.t0 + elapsed, self.interval.input_at(elapsed), unpack(belief.P)
         terms = self.filter.terms_given_P(t, belief.x, P, u, None)
         transition = _next_transition(_times(scaled, self.units), terms, P)
-        belief, exists = self.filter.predict(t, belief, u)
+        belief, exists = self.filter.predict_state(t, belief, u)
         return self.confined(y._replace(own=(belief, _over(transition, self.units)))), exists
 
 

@@ -47,7 +47,7 @@ class Equations:
     def step(self, state: FilterState, t: Time, y: Output, u: Input, R: Array | None = None) -> Any:
         """The next state, its report, and whether `t` and `R` are valid."""
         dt = self.filter.plant.dt
-        is_valid_t = jnp.array(True) if dt is None else is_on_steps(t - state.t, dt)
+        is_valid_t = jnp.array(True) if dt is None else is_on_steps(t - state.origin, dt)  # pyright: ignore[reportOperatorIssue]
         is_valid_R = jnp.array(True) if R is None else _is_sample_noise(R, y)
         return *self._stream._advance(self._integrator, state, t, y, u, R)[0], is_valid_t, is_valid_R
 

@@ -5,6 +5,7 @@ Bar-Shalom, "The interacting multiple model algorithm for systems with Markovian
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -31,8 +32,8 @@ _NEVER = -1e30
 class BankState(NamedTuple):
     members: tuple[Belief, ...]
     log_weights: Weights
-    before_mixing: Weights | None
-    """The weights after the last sample, if the members have interacted since."""
+    is_due: Float[Array, ""] | None
+    """1 if a sample has come since the members last interacted, and else 0. None if they do not do so at samples."""
 
 
 class FilterBank(AbstractFilter):
@@ -45,7 +46,8 @@ class FilterBank(AbstractFilter):
         filters: Riccati filters, whose plants may differ in all but their states, inputs, outputs and `dt`. On a
             `Signal`, the first one's `R` weighs the innovations of them all.
         transition: For the interacting multiple-model filter, the probability `transition[i, j]` that model `i`
-            gives way to model `j`: in one step of a discrete-time plant, or else from one sample to the next.
+            gives way to model `j`: in one step of a discrete-time plant, or else from one time with a sample to
+            the next.
     """
 
     filters: tuple[AbstractRiccatiFilter, ...]
@@ -71,7 +73,7 @@ class FilterBank(AbstractFilter):
         return self.filters[0].plant
 
     @property
-    def models(self) -> list[AbstractPlant]:
+    def belief_plants(self) -> list[AbstractPlant]:
         return [member.plant for member in self.filters]
 
     @property
@@ -115,28 +117,29 @@ class FilterBank(AbstractFilter):
 
     def state_from(self, x: State, P: Square) -> BankState:
         members = tuple(member.state_from(x, member.initial_P(P)) for member in self.filters)
-        equal = jnp.full(len(members), 1 / len(members))
-        return BankState(members, jnp.log(equal), equal if self._mixes_at_samples else None)
+        equal = jnp.full(len(members), -math.log(len(members)))
+        interacts_at_samples = self.transition is not None and self.plant.dt is None
+        return BankState(members, equal, jnp.zeros(()) if interacts_at_samples else None)
 
-    @property
-    def _mixes_at_samples(self) -> bool:
-        return self.transition is not None and self.plant.dt is None
+    def member_weights(self, state: BankState) -> Weights:
+        return jax.nn.softmax(state.log_weights)
 
-    def weights(self, state: BankState) -> Weights:
-        return jax.nn.softmax(state.log_weights) if state.before_mixing is None else state.before_mixing
-
-    def mean(self, state: BankState) -> State:
+    def estimate_in(self, state: BankState) -> State:
         xs = jnp.stack([belief.x for belief in state.members])
-        return mixture_mean(self.plant, jax.nn.softmax(state.log_weights), xs)
+        return mixture_mean(self.plant, self.member_weights(state), xs)
 
-    def moments(self, t: Time, state: BankState, u: Input, is_sampled: bool) -> tuple[State, Square]:
-        xs, Ps = _stacked([member.moments(t, belief, u, is_sampled) for member, belief in self._pairs(state)])
-        return mixture(self.plant, jax.nn.softmax(state.log_weights), xs, Ps)
+    def moments_in(self, t: Time, state: BankState, u: Input, is_sampled: bool) -> tuple[State, Square]:
+        xs, Ps = _stacked(
+            [member.moments_in(t, belief, u, is_sampled) for member, belief in self._pairs(state)]
+        )
+        return mixture(self.plant, self.member_weights(state), xs, Ps)
 
-    def flow(
+    def state_rates(
         self, t: Time, state: BankState, u: Input, measurement: Measurement | None
     ) -> tuple[BankState, Float[Array, ""]]:
-        rates, gains = zip(*(member.flow(t, belief, u, measurement) for member, belief in self._pairs(state)))
+        rates, gains = zip(
+            *(member.state_rates(t, belief, u, measurement) for member, belief in self._pairs(state))
+        )
         flow = jax.tree.map(jnp.zeros_like, state)._replace(members=rates)
         if measurement is not None:
             flow = flow._replace(log_weights=self._evidence_rates(t, state, u, measurement))
@@ -155,29 +158,34 @@ class FilterBank(AbstractFilter):
         ]
         precision = inverse(seen[0][0].R)
         rates = jnp.stack([-(e @ precision @ e) / 2 for _, e in seen])
-        return rates - jax.nn.softmax(state.log_weights) @ rates
+        return rates - self.member_weights(state) @ rates
 
-    def exists(self, t: Time, state: BankState, u: Input) -> Bool[Array, ""]:
-        return jnp.all(jnp.array([member.exists(t, belief, u) for member, belief in self._pairs(state)]))
+    def exists_at(self, t: Time, state: BankState, u: Input) -> Bool[Array, ""]:
+        return jnp.all(jnp.array([member.exists_at(t, belief, u) for member, belief in self._pairs(state)]))
 
-    def predict(self, t: Time, state: BankState, u: Input) -> tuple[BankState, Bool[Array, ""]]:
+    def predict_state(self, t: Time, state: BankState, u: Input) -> tuple[BankState, Bool[Array, ""]]:
         state = self._interacted(state)
-        members, exist = zip(*(member.predict(t, belief, u) for member, belief in self._pairs(state)))
+        members, exist = zip(*(member.predict_state(t, belief, u) for member, belief in self._pairs(state)))
         return state._replace(members=members), jnp.all(jnp.array(exist))
 
-    def correct(
+    def correct_state(
         self, t: Time, state: BankState, u: Input, sample: Measurement
     ) -> tuple[BankState, Innovation]:
         members, innovations = zip(
-            *(member.correct(t, belief, u, sample) for member, belief in self._pairs(state))
+            *(member.correct_state(t, belief, u, sample) for member, belief in self._pairs(state))
         )
         values, covariances, _ = _stacked(innovations)
         log_likelihoods = -jnp.add(*jax.vmap(quadratic_form)(covariances, values)) / 2
-        after = BankState(members, jax.nn.log_softmax(state.log_weights + log_likelihoods), None)
-        if self._mixes_at_samples:
-            after = self._interacted(after)._replace(before_mixing=jnp.exp(after.log_weights))
-        value, covariance = mixed_moments(jax.nn.softmax(state.log_weights), values, covariances)
+        log_weights = jax.nn.log_softmax(state.log_weights + log_likelihoods)
+        after = BankState(members, log_weights, None if state.is_due is None else jnp.ones(()))
+        value, covariance = mixed_moments(self.member_weights(state), values, covariances)
         return after, Innovation(value, covariance, quadratic_form(covariance, value)[0])
+
+    def departing_state(self, state: BankState) -> BankState:
+        """Samples that share a time see the same mode, so the members interact only after the last of them."""
+        if state.is_due is None:
+            return state
+        return where(state.is_due > 0, self._interacted(state), state)._replace(is_due=jnp.zeros(()))
 
     def _interacted(self, state: BankState) -> BankState:
         """Each member restarts from the mixture of those that may have given way to it. The whole is unchanged."""

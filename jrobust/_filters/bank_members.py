@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._engine.riccati import AbstractRiccatiFilter
 from .._model.abstract_plant import AbstractPlant
 from .._model.arguments import as_array, as_count, as_shaped
+from .._model.augment import prior_of
 from .._model.ranges import as_ranges
 from .._results import is_traced
 
@@ -32,7 +33,22 @@ def as_members(filters: Any) -> tuple[AbstractRiccatiFilter, ...]:
                 raise ValueError(
                     f"The plants of a bank must agree, but those of filters 0 and {i} differ in {name}."
                 )
+    _check_same_states(filters)
     return tuple(filters)
+
+
+def _check_same_states(filters: Any) -> None:
+    orders = {member.plant.state_names for member in filters}
+    if len(orders) > len(set(map(frozenset, orders))):
+        raise ValueError(
+            f"The plants of a bank must have their states in one order, but they have {sorted(orders)}."
+        )
+    first, *priors = (prior_of(member.plant) for member in filters)
+    if not is_traced(first, priors) and not all(eqx.tree_equal(first, prior) for prior in priors):
+        raise ValueError(
+            "A bank's members start from one `x0` and `P0`, but `augment` gave these different priors. Give them "
+            "the same `params` and `ranges`, or use `FilterBank.from_ranges` on the plant without `augment`."
+        )
 
 
 def _shape_of(plant: AbstractPlant) -> dict[str, Any]:

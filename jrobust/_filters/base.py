@@ -78,13 +78,14 @@ class AbstractNonlinearFilter(AbstractRiccatiFilter):
         if result != RESULTS.not_finite or not (callable(self.Q) or callable(self.R)):
             return ""
         return (
-            "A function for Q or R ends the run in this way if it gives a negative variance, or for R zero. "
-            "Keep it positive, for instance with `jax.nn.softplus`."
+            "A function for Q or R ends the run in this way if it gives a negative variance, or an R that is not "
+            "positive definite. Keep it positive, for instance with `jax.nn.softplus`."
         )
 
-    def noises(self, t: Time, x: State, u: Input) -> tuple[Square, Float[Array, "m m"]]:
+    def noise_terms(self, t: Time, x: State, u: Input) -> tuple[Square, Float[Array, "m m"]]:
         """`G Q G'` and `R`."""
         G = self.plant.on_errors(self.plant.G_at(t, x, u), t, x, u)
+        x = x if self.plant.bounds is None else self.plant.bounds.clip(x)
         Q, R = (
             weight_from(self._snapshot.frozen(weight), t, x, u, definite=definite)
             if callable(weight)
@@ -103,4 +104,6 @@ class AbstractNonlinearFilter(AbstractRiccatiFilter):
         return self._nominal_terms(t, x, u, *sdc_at(self.plant, t, x, u))
 
     def _nominal_terms(self, t: Time, x: State, u: Input, A: Square, C: Float[Array, "m n"]) -> RiccatiTerms:
-        return RiccatiTerms(self.plant.f_at(t, x, u), self.plant.h_at(t, x, u), A, C, *self.noises(t, x, u))
+        return RiccatiTerms(
+            self.plant.f_at(t, x, u), self.plant.h_at(t, x, u), A, C, *self.noise_terms(t, x, u)
+        )

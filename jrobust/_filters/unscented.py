@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -19,6 +20,9 @@ from .._engine.symmetric import square_root
 from .._model.abstract_plant import AbstractPlant, Input, Square, State, Time
 from .._model.arguments import as_duration
 from .base import AbstractNonlinearFilter
+
+_WIDEST_TURN = math.pi / 2
+_ROUNDINGS = 2
 
 
 class _Fit(NamedTuple):
@@ -33,7 +37,8 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
     """The Kalman filter with sigma points in the place of Jacobians. It ignores the plant's uncertainty.
 
     The points lie `alpha √(n + kappa)` standard deviations from the estimate, along the columns of Cholesky's
-    factor of `P`, and are drawn anew for each sample. With the defaults no weight is negative.
+    factor of `P`, and are drawn anew for each sample. With the defaults no weight is negative. In an angle state or
+    an attitude they go a quarter turn at most.
 
     Args:
         plant: In continuous or discrete time.
@@ -83,9 +88,9 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
         plant = self.plant
         L = square_root(P, least=len(P) * float(jnp.finfo(P.dtype).eps))
         f, h = plant.f_at(t, x, u), plant.h_at(t, x, u)
-        motion = self._fit(lambda d: plant.error_motion(t, x, f, d, u), L)
-        seen = self._fit(lambda d: plant.residual(plant.h_at(t, plant.moved(x, d), u), h), L)
-        W, R = self.noises(t, x, u)
+        motion = self._fit(lambda d: plant.error_motion(t, x, f, d, u), L, x, plant.coordinates_size(f))
+        seen = self._fit(lambda d: plant.residual(plant.h_at(t, plant.moved(x, d), u), h), L, x, jnp.abs(h))
+        W, R = self.noise_terms(t, x, u)
         is_discrete = plant.dt is not None
         return RiccatiTerms(
             f=plant.moved(f, motion.mean) if is_discrete else f + plant.as_rate(x, motion.mean),
@@ -97,18 +102,45 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
             R=R if spacing is None else R + seen.rest,
         )
 
-    def _fit(self, function: Callable[[Array], Array], L: Square) -> _Fit:
-        """`function` is zero at zero. Pairing the points gives their covariance as a sum of squares."""
+    def _fit(self, function: Callable[[Array], Array], L: Square, x: State, sizes: Array) -> _Fit:
+        """`function` is a difference of values of these `sizes`, and is zero at zero.
+
+        Pairing the points gives their covariance as a sum of squares.
+        """
         n = len(L)
         square = self.alpha**2 * (n + self.kappa)
-        spread = math.sqrt(square)
-        plus, minus = jnp.split(jax.vmap(function)(jnp.vstack([spread * L.T, -spread * L.T])), 2)
+        spreads = self._spreads(L, math.sqrt(square))[:, None]
+        steps = spreads * L.T
+        plus, minus = jnp.split(jax.vmap(function)(jnp.vstack([steps, -steps])), 2)
+        halves = (plus - minus) / 2
         middles = (plus + minus) / 2
+        eps = _ROUNDINGS * jnp.finfo(L.dtype).eps
+        if L.dtype == jnp.float64:
+            middles = _without_rounding(middles, eps * sizes[None])
+        else:
+            # Here the points may be a few roundings apart. Where they agree with the Jacobian, it has more digits.
+            J = jnp.nan_to_num(lax.stop_gradient(jax.jacfwd(function)(jnp.zeros(n))), posinf=0, neginf=0)
+            rounding = eps * (sizes + jnp.abs(J) @ self.plant.coordinates_size(x))[None]
+            halves = steps @ J.T + _without_rounding(halves - steps @ J.T, rounding)
+            middles = _without_rounding(middles, rounding)
         mean = middles.sum(0) / square
         bends = middles - mean[None]
         central_weight = 1 - n / square + 1 - self.alpha**2 + self.beta
         rest = bends.T @ bends / square + central_weight * jnp.outer(mean, mean)
-        return _Fit(mean, _divided((plus - minus).T / (2 * spread), L), rest)
+        return _Fit(mean, _divided((halves / spreads).T, L), rest)
+
+    def _spreads(self, L: Square, spread: float) -> Float[Array, " n"]:
+        """In deviations, for each column. A point that went half a turn would come back from the other side."""
+        turning = self.plant.turning_errors
+        if not turning:
+            return jnp.full(len(L), spread)
+        turns = spread**2 * jnp.sum(L[np.array(turning)] ** 2, axis=0) / _WIDEST_TURN**2
+        return spread * lax.rsqrt(jnp.maximum(turns, 1))
+
+
+def _without_rounding(values: Array, rounding: Array) -> Array:
+    """Moved toward zero by up to `rounding`, which a small `alpha` would magnify. Derivatives pass as they are."""
+    return values - lax.stop_gradient(jnp.clip(values, -rounding, rounding))
 
 
 def _divided(D: Float[Array, "k n"], L: Square) -> Float[Array, "k n"]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from .._engine.symmetric import pivots
 from .._model.abstract_plant import Input, State, Time, shape_of
 from .._model.arguments import Weight, largest_variance
 from .._model.matrices import accepts, evaluate
@@ -29,4 +30,6 @@ def weight_from(function: Callable[..., Any], t: Time, x: State, u: Input, *, de
     weight = evaluate(function, t, x, u)
     is_variance = jnp.eye(len(weight), dtype=bool) if weight.ndim == 2 else True
     is_wrong = is_variance & (weight <= 0 if definite else weight < 0)
+    if definite and weight.ndim == 2:
+        is_wrong |= jnp.any(pivots((weight + weight.T) / 2) <= 0)
     return jnp.where(is_wrong, jnp.nan, jnp.minimum(weight, largest_variance()))

@@ -29,7 +29,7 @@ class _Reversed(AbstractRiccatiFilter):
     forward: RobustHInfFilter
 
     @property
-    def models(self) -> tuple[None]:
+    def belief_plants(self) -> tuple[None]:
         return (None,)
 
     def terms(self, t: Time, x: State, u: Input, spacing: Time | None) -> RiccatiTerms:

@@ -44,7 +44,7 @@ class StateSpaceFilter(AbstractMomentFilter):
         return len(self.A)
 
     @property
-    def models(self) -> tuple[None]:
+    def belief_plants(self) -> tuple[None]:
         return (None,)
 
     @property

@@ -166,6 +166,16 @@ class AbstractPlant(eqx.Module):
     def _angle_errors(self) -> tuple[int, ...]:
         return tuple(self.error_names.index(self.state_names[i]) for i in self.angle_states)
 
+    @property
+    def turning_errors(self) -> tuple[int, ...]:
+        """The positions of those that come round again: in angles, and on manifolds."""
+        on_manifolds = () if self.space is None else np.concatenate(self.space.tangent_positions[1:]).tolist()
+        return *self._angle_errors, *on_manifolds
+
+    def coordinates_size(self, x: State) -> Error:
+        """For each error, the size of the numbers whose rounding limits it."""
+        return jnp.abs(x) if self.space is None else self.space.for_errors(jnp.abs(x), 1.0)
+
     def moved(self, x: State, error: Error) -> State:
         """The inverse of `state_error`."""
         return x + error if self.space is None else self.space.plus(x, error)

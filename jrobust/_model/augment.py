@@ -26,7 +26,7 @@ class Prior(NamedTuple):
 class AbstractDynamicsWithPrior(eqx.Module):
     """An `f` that brings the prior of its plant's last states, so that the prior lasts as long as they do."""
 
-    prior: eqx.AbstractVar[Prior | None]
+    prior: Prior | None
 
 
 def augment(plant: AbstractPlant, names: Sequence[str] | None = None, *, drift: bool = False) -> Plant:
@@ -66,7 +66,7 @@ def augment(plant: AbstractPlant, names: Sequence[str] | None = None, *, drift: 
             padded(E2, 0, 0) if takes_state(E2) else E2,
         )
     return Plant(
-        _Dynamics(_Lifted(plant.f, layout), _prior_from_ranges(plant, names), plant.dt is not None),
+        _Dynamics(_prior_from_ranges(plant, names), _Lifted(plant.f, layout), plant.dt is not None),
         _Lifted(plant.h, layout),
         plant.n_states + extra,
         n_inputs=plant.n_inputs,
@@ -164,7 +164,6 @@ class _Dynamics(AbstractDynamicsWithPrior):
     """The parameters stand still."""
 
     original: _Lifted
-    prior: Prior | None
     is_discrete: bool = eqx.field(static=True)
 
     def __call__(self, t: Time, x: State, u: Input, params: dict[str, Any]) -> State:

@@ -24,7 +24,7 @@ def is_on_steps(spans: Float[Array | np.ndarray, "..."] | float, dt: float) -> B
 
 def check_on_steps(ts: Any, first: float, dt: float) -> None:
     ts = np.atleast_1d(np.asarray(ts, np.float64))
-    is_off = ~is_on_steps(ts - first, dt) | ~is_on_steps(np.diff(ts, prepend=first), dt)
+    is_off = ~is_on_steps(ts - first, dt)
     if is_off.any():
         raise ValueError(
             f"The plant steps by dt = {dt:g}, so samples must lie on multiples of it from t = {first:g}, but one "

@@ -30,7 +30,7 @@ def free_method(filter: AbstractFilter, intervals: SimulatedIntervals, y: Joint)
 
     def models(time: Any, y: Joint) -> Any:
         forcing = intervals.interval(time[0]).during(filter, time[1], y)
-        point = time[1], filter.mean(y.own), forcing.u
+        point = time[1], filter.estimate_in(y.own), forcing.u
         has_model = filter.order == filter.plant.n_states
         return forcing, (filter.plant.f_at(*point), filter.plant.h_at(*point)) if has_model else None
 

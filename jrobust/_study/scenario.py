@@ -136,6 +136,9 @@ class Scenario(eqx.Module):
     def replace(self, **changes: Any) -> "Scenario":
         """A checked copy with some arguments changed."""
         arguments = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "_snapshot"}
+        if self.plant.dt is not None and getattr(changes.get("plant"), "dt", None) is not None:
+            # What followed the old plant's step follows the new one's.
+            arguments |= {name: None for name in ("dt", "sample_period") if arguments[name] == self.plant.dt}
         return Scenario(**(arguments | changes))
 
     def _as_made(self) -> "Scenario":

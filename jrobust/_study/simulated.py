@@ -69,7 +69,7 @@ class SimulatedInterval(AbstractInterval):
         t = self.t0 + elapsed
         signals = self.signals_within(t)
         dx, measured = self.plant_equations(t, y.truth, signals)
-        x_hat = filter.mean(y.own)
+        x_hat = filter.estimate_in(y.own)
         integrands = jnp.sum(filter.error(t, self.draw.plant, y.truth, x_hat) ** 2)[None]
         if self.integrands is not None:
             integrands = jnp.concatenate([integrands, self.integrands(filter, t, y.truth, x_hat, signals)])
@@ -164,7 +164,9 @@ class SimulatedIntervals(AbstractIntervals):
         }
         estimate = None
         if isinstance(system, Filtering):
-            truth["error"] = system.filter.error(t, self.draw.plant, y.truth, system.filter.mean(y.own))
+            truth["error"] = system.filter.error(
+                t, self.draw.plant, y.truth, system.filter.estimate_in(y.own)
+            )
             estimate = report_estimate(system, progress, jumped)
         truth = {name: jnp.where(progress.is_healthy, value, jnp.nan) for name, value in truth.items()}
         return truth | signals, estimate

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._engine.filter import Estimator
 from .._filters.base import AbstractNonlinearFilter
 from .._model.abstract_plant import Input, State, Time
-from .._model.augment import AbstractDynamicsWithPrior, Prior, prior_of
+from .._model.augment import AbstractDynamicsWithPrior, prior_of
 from .._model.plant import Plant
 from .._model.sdc import AutomaticSDC, Coefficients, sdc_at
 
@@ -37,9 +37,9 @@ def assuming_delta(filter: Any, delta: Float[Array, "p q"]) -> Estimator:
     model = _Model(plant, delta)
     changes: dict[str, Any] = {}
     if plant.uncertainty.E1 is not None:
-        changes["f"] = _Equation(model, _DYNAMICS)
+        changes["f"] = _Equation(prior_of(plant), model, _DYNAMICS)
     if plant.uncertainty.E2 is not None:
-        changes["h"] = _Equation(model, _MEASUREMENT)
+        changes["h"] = _Equation(None, model, _MEASUREMENT)
     if plant.sdc is not None:
         changes["sdc"] = _Form(model)
     return _replaced(filter, plant=_replaced(plant, **changes))
@@ -76,10 +76,6 @@ class _Model(eqx.Module):
 class _Equation(AbstractDynamicsWithPrior):
     model: _Model
     which: int = eqx.field(static=True)
-
-    @property
-    def prior(self) -> Prior | None:
-        return prior_of(self.model.plant)
 
     def __call__(self, t: Time, x: State, u: Input, params: Any) -> Array:
         plant = self.model.given(params)

@@ -122,7 +122,7 @@ class Knobs(AbstractFamily):
 
         def own(knob: _Knob) -> np.ndarray:
             is_infinite = np.isinf(knob.given)
-            if knob.name == "clip":
+            if field_of(self.filter, knob.name) == "clip":
                 return _LOG_OF_NO_CLIP * is_infinite.ravel()
             return np.full(knob.size, np.inf if is_infinite.any() else 0)
 
@@ -162,7 +162,7 @@ def every_knob(filter: Estimator) -> list[str]:
     has_scale = lambda path: eqx.is_inexact_array(leaves[path]) and np.any(leaves[path])
     paths = lambda name: [path for each in expanded(filter, name) for path in paths_of(filter, leaves, each)]
     weights = [name for name in ("Q", "R") if any(map(has_scale, paths(name)))]
-    return scale_fields(filter) + weights + ["clip"] * _takes_clip(filter)
+    return scale_fields(filter) + weights + ["clip"] * (_takes_clip(filter) and not members_of(filter))
 
 
 def has_N(filter: Estimator) -> bool:
@@ -196,11 +196,16 @@ def _with_scaled_N(filter: Any, factor: Array) -> Estimator:
 
 def _takes_clip(filter: Estimator) -> bool:
     """Whether `clip` is the bound on the innovation. A user's filter may mean something else by the name."""
+    if members := members_of(filter):
+        return all(map(_takes_clip, members.values()))
     return isinstance(filter, AbstractNonlinearFilter) and not filter._redefines_clip()
 
 
 def _with_clip(filter: Any, shape: Any = None) -> Estimator:
     """The same filter, with an infinite `clip` in the place of None."""
+    if members := members_of(filter):
+        clipped = tuple(_with_clip(member, shape) for member in members.values())
+        return eqx.tree_at(lambda filter: getattr(filter, filter.member_field), filter, clipped)
     if filter.clip is not None:
         return filter
     n_outputs = filter.plant.n_outputs
@@ -212,10 +217,11 @@ def _with_clip(filter: Any, shape: Any = None) -> Estimator:
     return filter
 
 
-def _first_clip(filter: Any) -> np.ndarray:
+def _first_clip(filter: Any, clip: np.ndarray) -> np.ndarray:
+    filter = next(iter(members_of(filter).values()), filter)
     R = np.asarray(filter.R if eqx.is_array(filter.R) else 1.0)
     deviations = np.sqrt(np.diag(R) if R.ndim == 2 else R)
-    return _CLIP_IN_DEVIATIONS * (deviations if filter.clip.ndim else deviations.max())
+    return _CLIP_IN_DEVIATIONS * (deviations if clip.ndim else deviations.max())
 
 
 def _names_of(filter: Estimator, choice: Choice) -> list[Any]:
@@ -233,8 +239,9 @@ def _name_of(filter: Estimator, choice: Choice) -> Any:
 
 
 def with_values(P0: Any, filter: Estimator, values: dict[str, Any]) -> tuple[Any, Estimator]:
-    if "clip" in values and _takes_clip(filter):
-        filter = _with_clip(filter, jnp.shape(values["clip"]))
+    clips = [value for name, value in values.items() if field_of(filter, name) == "clip"]
+    if clips and _takes_clip(filter):
+        filter = _with_clip(filter, jnp.shape(clips[0]))
     if N_SCALE in values and has_N(filter):
         others = {name: value for name, value in values.items() if name != N_SCALE}
         P0, filter = with_values(P0, filter, others)
@@ -265,15 +272,23 @@ def _make_knob(filter: Estimator, P0: Weight, name: Any) -> _Knob:
         raise ValueError(
             f"`over` names {name!r}, which is an integer and so fixed. Write it as a float, such as 2.0."
         )
+    if path is not None and callable(leaves[path]):
+        raise ValueError(
+            f"`{name}` is a plain function, which has no arrays to tune. Make it an Equinox module, or name something "
+            "else in `over`."
+        )
     if path is None or not eqx.is_inexact_array(leaves.get(path)):
         known = [path for path, leaf in leaves.items() if eqx.is_inexact_array(leaf)]
         raise ValueError(f"`over` names {name!r}, which this {type(filter).__name__} lacks. It has {known}.")
     name = str(name)
     given = leaves[path]
     value = np.asarray(given, np.float64)
-    if name == "clip" and _takes_clip(filter):
+    if field_of(filter, name) == "clip" and _takes_clip(filter):
         return _Knob(
-            name, "positive", given, as_array(np.where(np.isinf(value), _first_clip(filter), value), name)
+            name,
+            "positive",
+            given,
+            as_array(np.where(np.isinf(value), _first_clip(filter, value), value), name),
         )
     if name == "transition" and isinstance(filter, FilterBank):
         return _Knob(name, "probabilities", given, given)

@@ -48,8 +48,6 @@ def _h(t: Time, x: State, u: Input, p: dict[str, Array]) -> Output:
 class _Moving(AbstractDynamicsWithPrior):
     """The velocity is that of a noisy oscillator, so it stays small and the acceleration averages out."""
 
-    prior: Prior
-
     def __call__(self, t: Time, x: State, u: Input, p: dict[str, Array]) -> State:
         velocity, acceleration, distortion = x[7:10], x[10:13], x[13:]
         jerk = -(p["frequency"] ** 2) * velocity - 2 * p["frequency"] * acceleration
