@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
+from releases import program
 
 import jrobust
-from tests.releases import program
 
 WRITTEN = Path(__file__).parent / "c406c31"
 

@@ -13,7 +13,7 @@ import jrobust
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 PLANT = linear_plant([[-1]], [[1]])
 ENERGIES = [1.24418821, 0.00887672, 0.03807848, 0.01092137]
 

@@ -15,7 +15,7 @@ from jrobust._tuning.margin import Margin
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 PLANT = linear_plant([[0]], [[1]], state_names=["$angle"], angle_states=[0])
 
 

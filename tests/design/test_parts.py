@@ -26,7 +26,7 @@ from jrobust._tuning.tuned import Comparison, Performance
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 BOUND = jrobust.NormBounded([[1.0, 0.0]], [[0.0], [0.4]])
 
 

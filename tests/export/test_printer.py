@@ -9,8 +9,8 @@ import pytest
 from c_programs import build, output_of
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
+from lanes.test_random import AS_WRITTEN, assert_close, assert_same, shrink_limits
 from random_programs import numbers, random_program
-from test_lanes_random import AS_WRITTEN, assert_close, assert_same, shrink_limits
 
 from jrobust._export.expressions import c_type
 from jrobust._export.printer import SourceFile, Variable

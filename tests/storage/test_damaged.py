@@ -10,7 +10,7 @@ from textbook import linear_plant
 
 import jrobust
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 PLANT = linear_plant([[-1]], [[1]])
 
 
