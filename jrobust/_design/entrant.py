@@ -15,8 +15,9 @@ from .._model.abstract_plant import AbstractPlant
 from .._model.arguments import with_array_leaves
 from .._tuning.descent import Standing
 from .._tuning.holdout import Split, split
-from .._tuning.knobs import Knobs, Theta, every_knob, spare_knobs
+from .._tuning.knobs import Knobs, Theta
 from .._tuning.optimiser import default_optimiser
+from .._tuning.settings import every_knob, spare_knobs
 from .._tuning.stages import Stages
 from .._tuning.tuning_run import TuningRun
 from .candidates import Candidate

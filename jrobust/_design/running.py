@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._engine.checks import as_start
 from .._engine.diagnostics import diagnostics
 from .._engine.escalation import run_as_needed
-from .._engine.estimate import as_start, run_estimator
+from .._engine.estimate import run_estimator
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator, SolverOptions, make_integrator
 from .._engine.solution import Estimate

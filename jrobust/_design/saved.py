@@ -10,7 +10,7 @@ from .._filters.bank import FilterBank
 from .._model.abstract_plant import AbstractPlant
 from .._storage.archive import Parts, read_archive, write_archive
 from .._storage.atomic import PathLike
-from .._tuning.knobs import N_SCALE
+from .._tuning.settings import N_SCALE
 from .._tuning.tuned import Tuned, restored
 from .plant_changes import CHANGES
 from .recipe import FAMILIES, Recipe

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._model.abstract_plant import AbstractPlant
 from .._tuning.assumed_delta import DELTA
-from .._tuning.knobs import N_SCALE
 from .._tuning.leaves import leaves_of, paths_of
+from .._tuning.settings import N_SCALE
 from .plant_changes import CHANGES
 from .recipe import Recipe
 from .saved import Designed

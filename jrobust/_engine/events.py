@@ -38,7 +38,7 @@ _UNRESOLVED, _UNRESOLVED_FROM_ZERO = 0.5, 1.5
 _LEAST_RETRY, _MOST_RETRY = 0.03, 0.5
 
 
-class Course(NamedTuple):
+class EventState(NamedTuple):
     """What the steps across one interval remember of its events."""
 
     modes: Modes
@@ -103,7 +103,7 @@ class Departure(NamedTuple):
     bridged: Time
     """The time up to an event that has just been taken."""
     y: Joint
-    course: Course
+    event_state: EventState
     outlook: Outlook
     aim: Time
     """The longest step that stops short of the next event."""
@@ -130,7 +130,7 @@ class Events(eqx.Module):
         """The end of a step, without its drift from the surfaces that hold it."""
         return self.projected(elapsed, y, modes, lax.stop_gradient(jnp.sqrt(rtol) * dt))
 
-    def first_course(self, clock: Clock, y: Joint) -> Course:
+    def first_event_state(self, clock: Clock, y: Joint) -> EventState:
         self, y = frozen((self, y))
         modes, near = self.natural(clock.inside, y)
 
@@ -139,36 +139,36 @@ class Events(eqx.Module):
             return self.settled(clock.inside, y, modes, guards, near, jnp.zeros(guards.value.shape, bool))
 
         never = jnp.full_like(clock.span, jnp.inf)
-        return Course(lax.cond(near.any(), settle, lambda: modes), never, never, jnp.zeros_like(never))
+        return EventState(lax.cond(near.any(), settle, lambda: modes), never, never, jnp.zeros_like(never))
 
-    def depart(self, clock: Clock, y: Joint, course: Course) -> Departure:
+    def depart(self, clock: Clock, y: Joint, event_state: EventState) -> Departure:
         """Take the event that is due, if there is one, and aim at the next."""
-        outlook = frozen(self)._outlook(clock, frozen(y), course.modes)
+        outlook = frozen(self)._outlook(clock, frozen(y), event_state.modes)
         (value, slope, slack, _), curvature = outlook.guards, outlook.curvature
         power = _power(value, slope, curvature)
         to_go = jnp.where((power > _LEAST_POWER) & (slope < 0) & (value > 0), power * value / -slope, jnp.inf)
-        course = _following(course, clock, to_go.min())
-        last_of_approach = _LAST_OF_APPROACH * jnp.sqrt(clock.rtol) * course.approach
+        event_state = _following(event_state, clock, to_go.min())
+        last_of_approach = _LAST_OF_APPROACH * jnp.sqrt(clock.rtol) * event_state.approach
         arrives = to_go <= smaller(last_of_approach, _SHARE_OF_ROOM * clock.room)
 
         delays = jnp.where(arrives, to_go, _delays(clock, outlook))
         is_due = arrives | (_delays(clock, outlook, less=slack) <= clock.bridge)
         # The earliest goes first, and of those that are due at once, one that is not held.
-        crossed = is_due & _only_least(delays + clock.instant * course.modes.held[:, None])
+        crossed = is_due & _only_least(delays + clock.instant * event_state.modes.held[:, None])
         bridged = jnp.where(crossed, delays, 0).sum()
         bridged = jnp.where(arrives.any(), bridged, smaller(bridged, clock.bridge))
         bridged = smaller(bridged, _SHARE_OF_ROOM * clock.room)
         take = lambda: self._take(
-            clock, y, course.modes, outlook, crossed, bridged, jnp.any(arrives & crossed)
+            clock, y, event_state.modes, outlook, crossed, bridged, jnp.any(arrives & crossed)
         )
-        y, modes, outlook = lax.cond(crossed.any(), take, lambda: (y, course.modes, outlook))
+        y, modes, outlook = lax.cond(crossed.any(), take, lambda: (y, event_state.modes, outlook))
         y = self.projected(clock.elapsed + bridged, y, modes, clock.bridge)
 
         clock = clock.after(bridged)
         delay = jnp.where(outlook.changed[:, None], jnp.inf, _delays(clock, outlook)).min()
-        aim = smaller(jnp.where(delay < clock.room, clock.short_of(delay), jnp.inf), course.retry)
-        course = course._replace(modes=modes)
-        return Departure(bridged, y, course, outlook, larger(aim, clock.instant), arrives.any())
+        aim = smaller(jnp.where(delay < clock.room, clock.short_of(delay), jnp.inf), event_state.retry)
+        event_state = event_state._replace(modes=modes)
+        return Departure(bridged, y, event_state, outlook, larger(aim, clock.instant), arrives.any())
 
     def _outlook(self, clock: Clock, y: Joint, modes: Modes) -> Outlook:
         rates = self.motion(clock.inside, y, modes)[0]
@@ -227,7 +227,7 @@ class Events(eqx.Module):
     def review(self, clock: Clock, departure: Departure, dt: Time, y1: Joint) -> Review:
         """Whether the step from `departure` to `y1` kept to its modes."""
         self, y1 = frozen((self, y1))
-        modes, outlook = departure.course.modes, departure.outlook
+        modes, outlook = departure.event_state.modes, departure.outlook
         clock = clock.after(departure.bridged)
         end = self.motion(clock.elapsed + larger(dt - hair(clock.t0, clock.span), dt / 2), y1, modes)[1]
         end = end._replace(value=_value(end))
@@ -245,7 +245,7 @@ class Events(eqx.Module):
         fitted = 2 * (end.value - value - slope * dt) / dt**2
         delay = jnp.where(passed, smaller(_first_zero(larger(value, 0), slope, fitted), dt), dt).min()
         retry = larger(clock.short_of(delay), _LEAST_RETRY * dt)
-        is_too_long = is_lost | (passed.any() & (departure.course.retry < jnp.inf))
+        is_too_long = is_lost | (passed.any() & (departure.event_state.retry < jnp.inf))
         retry = jnp.where(is_too_long, smaller(retry, _MOST_RETRY * dt), retry)
         return Review(jnp.where(passed.any() | is_lost, retry, jnp.inf), is_too_long)
 
@@ -265,7 +265,7 @@ def events_of(hybrid: Hybrid, y: Joint) -> Events:
     )
 
 
-def discounted(error: Joint, y0: Joint, y1: Joint, dt: Time, course: Course, rtol: Array) -> Joint:
+def discounted(error: Joint, y0: Joint, y1: Joint, dt: Time, event_state: EventState, rtol: Array) -> Joint:
     """On the way to a multiple zero, an error counts only as far as it shifts the time of arrival.
 
     The state vanishes there, so its own size would ask for ever shorter steps. Derivatives do not vanish with it,
@@ -274,17 +274,17 @@ def discounted(error: Joint, y0: Joint, y1: Joint, dt: Time, course: Course, rto
 
     def discount(error: Array, before: Array, after: Array) -> Array:
         size = dt * larger(jnp.abs(before), jnp.abs(after))
-        shift = course.approach * jnp.abs(after - before)
+        shift = event_state.approach * jnp.abs(after - before)
         return error * jnp.where(shift > size, larger(size / shift, lax.stop_gradient(rtol) ** (1 / 3)), 1)
 
     return jax.tree.map(discount, *frozen((error, y0, y1)))
 
 
-def _following(course: Course, clock: Clock, to_go: Time) -> Course:
+def _following(event_state: EventState, clock: Clock, to_go: Time) -> EventState:
     arrival = clock.elapsed + to_go
-    is_steady = jnp.abs(arrival - course.arrival) <= _STEADY * smaller(to_go, clock.reach)
-    approach = jnp.where(is_steady, larger(course.approach, smaller(to_go, clock.span)), 0)
-    return course._replace(arrival=arrival, approach=approach)
+    is_steady = jnp.abs(arrival - event_state.arrival) <= _STEADY * smaller(to_go, clock.reach)
+    approach = jnp.where(is_steady, larger(event_state.approach, smaller(to_go, clock.span)), 0)
+    return event_state._replace(arrival=arrival, approach=approach)
 
 
 def _value(guards: Guards) -> Pairs:

@@ -21,7 +21,7 @@ class Cursor(NamedTuple):
     fraction: Float[Array, ""]
     attempts: Int[Array, ""]
     crawled: Int[Array, ""]
-    course: Any = None
+    event_state: Any = None
     """What the scheme remembers of events in this interval, if it has any."""
 
 

@@ -53,7 +53,7 @@ def first_cursor(equation: Equation, progress: Progress, integrator: Integrator)
     if equation.events is None:
         return cursor
     return cursor._replace(
-        course=equation.events.first_course(_clock(equation, cursor, integrator), progress.y)
+        event_state=equation.events.first_event_state(_clock(equation, cursor, integrator), progress.y)
     )
 
 
@@ -69,12 +69,14 @@ def _clock(equation: Equation, cursor: Cursor, integrator: Integrator) -> Clock:
 
 def depart(equation: Equation, cursor: Cursor, integrator: Integrator) -> tuple[Cursor, Departure | None]:
     """The cursor after any event that is due. That stands only if the step from it is accepted."""
-    if equation.events is None or cursor.course is None:
+    if equation.events is None or cursor.event_state is None:
         return cursor, None
-    departure = equation.events.depart(_clock(equation, cursor, integrator), cursor.progress.y, cursor.course)
+    departure = equation.events.depart(
+        _clock(equation, cursor, integrator), cursor.progress.y, cursor.event_state
+    )
     fraction = cursor.fraction + lax.stop_gradient(departure.bridged / equation.span)
     progress = cursor.progress._replace(y=departure.y)
-    return cursor._replace(progress=progress, fraction=fraction, course=departure.course), departure
+    return cursor._replace(progress=progress, fraction=fraction, event_state=departure.event_state), departure
 
 
 def n_unknowns(y: Joint) -> int:
@@ -94,8 +96,8 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
     def rates(elapsed: Any, y: Joint, _: Any = None) -> Joint:
         if integrator.jump_ts is not None:
             elapsed = jnp.clip(elapsed, *_clear_of_jumps(equation.t0, first, last, integrator.jump_ts))
-        if equation.events is not None and cursor.course is not None:
-            return equation.events.motion(jnp.asarray(elapsed), y, cursor.course.modes)[0]
+        if equation.events is not None and cursor.event_state is not None:
+            return equation.events.motion(jnp.asarray(elapsed), y, cursor.event_state.modes)[0]
         assert equation.rates is not None
         return equation.rates(elapsed, y)
 
@@ -112,8 +114,8 @@ def step(equation: Equation, cursor: Cursor, end: Array, integrator: Integrator)
         tried = lax.cond(eqxi.unvmap_any(is_implicit), implicit, lambda: (y0, y0))
         y1, error = where(is_implicit, tried, explicit(jnp.where(is_implicit, first, last)))
         y1 = y1.map_P(lambda after, before: _unsettled(before, after, cursor.progress.spent), y0)
-    if equation.events is not None and cursor.course is not None:
-        y1 = equation.events.landed(last, y1, cursor.course.modes, last - first, integrator.rtol)
+    if equation.events is not None and cursor.event_state is not None:
+        y1 = equation.events.landed(last, y1, cursor.event_state.modes, last - first, integrator.rtol)
     states = y1.states
     for i, space in equation.spaces:
         states[i] = space.project(states[i])
@@ -196,7 +198,7 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     dt = (end - start.fraction) * span
     before = start.fraction * span
     if departure is not None:
-        error = discounted(error, y0, y1, dt, departure.course, integrator.rtol)
+        error = discounted(error, y0, y1, dt, departure.event_state, integrator.rtol)
     is_stalling = cursor.attempts > integrator.max_steps // 2
     trial = Trial(y0, y1, error, dt, before, span, is_stalling, dict(equation.spaces))
     size = lax.stop_gradient(squared_error(trial, equation.negligible_power(before, y0), integrator))
@@ -209,14 +211,14 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
     # A step that was cut short says little about the next one.
     proposed = jnp.where(is_cut_short & (factor > 1), larger(dt * factor, progress.step), dt * factor)
     proposed = jnp.where(is_finite, larger(shortest, proposed), proposed)
-    course = None
-    if equation.events is not None and departure is not None and cursor.course is not None:
+    event_state = None
+    if equation.events is not None and departure is not None and cursor.event_state is not None:
         review = equation.events.review(_clock(equation, cursor, integrator), departure, dt, y1)
         accepted &= review.retry == jnp.inf
         proposed = jnp.where(review.is_too_long, smaller(review.retry, proposed), proposed)
         proposed = jnp.where(accepted & departure.has_arrived, larger(before, proposed), proposed)
-        modes = where(accepted, departure.course.modes, cursor.course.modes)
-        course = departure.course._replace(modes=modes, retry=review.retry)
+        modes = where(accepted, departure.event_state.modes, cursor.event_state.modes)
+        event_state = departure.event_state._replace(modes=modes, retry=review.retry)
     fraction = jnp.where(accepted, end, cursor.fraction)
     elapsed = fraction * span
     attempts = cursor.attempts + 1
@@ -244,4 +246,4 @@ def attempt(equation: Equation, cursor: Cursor, integrator: Integrator) -> Curso
         .failing(unfinished & (is_lost | ~(proposed > 2 * eps * elapsed + eps**3 * span)), RESULTS.not_finite)
         .failing(unfinished & exhausted, RESULTS.max_steps_reached)
     )
-    return Cursor(progress, fraction, attempts, crawled, course)
+    return Cursor(progress, fraction, attempts, crawled, event_state)

@@ -29,9 +29,9 @@ from .._model.missing import missing_as_nan
 from .._model.records import Hold, Samples, Signal, as_hold
 from .._model.sample_noise import as_sample_noise
 from .._results import RESULTS, is_traced, raise_on_failure
+from .checks import as_gate, as_start, check_state
 from .culprit import raise_if_failed
 from .escalation import bare, complete
-from .estimate import as_gate, as_start, check_state
 from .filter import AbstractFilter, Measurement, check_estimator
 from .integrator import Integrator, SolverOptions, make_integrator
 from .late import Window

@@ -6,7 +6,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from .._engine.estimate import as_start, check_record
+from .._engine.checks import as_start, check_record
 from .._engine.filter import Estimator, check_estimator
 from .._engine.integrator import Integrator, SolverOptions
 from .._engine.stream import Stream

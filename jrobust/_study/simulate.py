@@ -6,9 +6,9 @@ from typing import Any, Unpack
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
+from .._engine.checks import n_needed
 from .._engine.culprit import raise_if_failed, without_stops
 from .._engine.escalation import run_as_needed
-from .._engine.estimate import n_needed
 from .._engine.filter import (
     AbstractSmoother,
     Estimator,

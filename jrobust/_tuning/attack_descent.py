@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from .attacks import Attacks, Target, joined, rows
 from .edges import sized
-from .knobs import N_SCALE, Knobs, Theta
+from .knobs import Knobs, Theta
 from .minimax import SHARPNESS, Minimax
 from .moves import Moves
 from .optimiser import Stepper
 from .scouting import MOST_ROUNDS, WORTHWHILE, candidates_around
+from .settings import N_SCALE
 
 _WARM_UP = 12
 """The times that the adversary faces the start, while its attacks grow to their full size."""

@@ -19,9 +19,10 @@ from .._model.ranges import scaled_ranges
 from .._results import RESULT_NAMES, RESULTS, EstimationError
 from .._study.scenario import Scenario
 from .batches import Evaluator, Scores
-from .knobs import AbstractFamily, scale_fields, with_values
+from .knobs import AbstractFamily
 from .objective import make_objective
 from .recorded import Recording
+from .settings import scale_fields, with_values
 
 _GAMMAS, _SCALES = np.geomspace(1e-6, 1e9, 16), np.geomspace(1e-4, 1e4, 49)
 _RESOLUTION = 1e-4

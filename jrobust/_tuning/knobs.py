@@ -1,7 +1,6 @@
 """The tuned leaves as one unconstrained vector θ. θ = 0 is the starting filter."""
 
 import abc
-import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,23 +13,24 @@ from jaxtyping import Array, Bool, Float
 
 from .._engine.filter import Estimator
 from .._filters.bank import FilterBank
-from .._filters.base import AbstractNonlinearFilter
-from .._filters.robust_terms import AbstractRobustFilter
 from .._model.arguments import Weight, as_array
-from .._model.matrices import evaluate
-from .._results import is_traced
-from .assumed_delta import DELTA, assuming_delta, can_assume_delta
-from .leaves import ALIASES, expanded, field_of, leaves_of, members_of, paths_of
+from .assumed_delta import DELTA
+from .leaves import ALIASES, expanded, field_of, leaves_of, paths_of
+from .settings import (
+    N_SCALE,
+    first_clip,
+    has_N,
+    scale_fields,
+    takes_clip,
+    takes_delta,
+    with_clip,
+    with_values,
+)
 
 Choice = str | Callable[[Any], Any]
 Theta = Float[np.ndarray, " parameters"]
-N_SCALE = "N_scale"
-"""A factor on the `N` that a robust filter allows for. It is no leaf, since `N` may be a function."""
-USUAL_SCALES = ("gamma", "epsilon", "mu")
 _WEIGHTS = ("Q", "R", "P0")
 _STAND_IN_FOR_INFINITY = 1e3
-_CLIP_IN_DEVIATIONS = 3.0
-"""Where a filter has no `clip`, tuning one starts at this many times √R."""
 _LOG_OF_NO_CLIP = 30.0
 """A θ at which a `clip` is too wide to change any digit. Unlike infinity, it has finite derivatives."""
 
@@ -92,8 +92,8 @@ class Knobs(AbstractFamily):
         if over is None:
             over = scale_fields(filter) or ["Q"]
         choices = [over] if isinstance(over, str) or callable(over) else list(over)
-        if _takes_clip(filter) and any(_name_of(_with_clip(filter), choice) == "clip" for choice in choices):
-            filter = _with_clip(filter)
+        if takes_clip(filter) and any(_name_of(with_clip(filter), choice) == "clip" for choice in choices):
+            filter = with_clip(filter)
         self.filter = filter
         self.P0 = P0
         self.spare = tuple(spare)
@@ -147,83 +147,6 @@ class Knobs(AbstractFamily):
         return filter, P0
 
 
-def scale_fields(filter: Estimator) -> list[str]:
-    """Those that it declares. One that declares none may still be searched over positive fields of the usual names."""
-    if members := members_of(filter):
-        return list(dict.fromkeys(name for member in members.values() for name in scale_fields(member)))
-    fields: dict[str, Any] = {name: getattr(filter, name, None) for name in USUAL_SCALES}
-    usual = [name for name, value in fields.items() if eqx.is_array_like(value) and np.ndim(value) == 0]
-    return filter.scale_fields or [name for name in usual if is_traced(fields[name]) or fields[name] > 0]
-
-
-def every_knob(filter: Estimator) -> list[str]:
-    """The usual ones that this filter has. A weight of zero has no scale to tune from."""
-    leaves = leaves_of(None, filter)
-    has_scale = lambda path: eqx.is_inexact_array(leaves[path]) and np.any(leaves[path])
-    paths = lambda name: [path for each in expanded(filter, name) for path in paths_of(filter, leaves, each)]
-    weights = [name for name in ("Q", "R") if any(map(has_scale, paths(name)))]
-    return scale_fields(filter) + weights + ["clip"] * (_takes_clip(filter) and not members_of(filter))
-
-
-def has_N(filter: Estimator) -> bool:
-    """Whether the filter has terms in `N`: they make `P` grow, and push the estimate."""
-    return isinstance(filter, AbstractRobustFilter) and filter.plant.uncertainty is not None
-
-
-def _takes_delta(filter: Estimator) -> bool:
-    """A user's filter may have a leaf of that name."""
-    return can_assume_delta(filter) and not hasattr(filter, DELTA)
-
-
-def spare_knobs(filter: Estimator) -> list[str]:
-    """Those that change what a robust filter takes the plant to be."""
-    return [N_SCALE] + [DELTA] * _takes_delta(filter) if has_N(filter) else []
-
-
-class _ScaledFunction(eqx.Module):
-    function: Callable[..., Any]
-    factor: Float[Array, ""]
-
-    def __call__(self, *arguments: Any) -> Array:
-        return self.factor * evaluate(self.function, *arguments)
-
-
-def _with_scaled_N(filter: Any, factor: Array) -> Estimator:
-    N = filter.plant.uncertainty.N
-    scaled = _ScaledFunction(N, factor) if callable(N) else factor * N
-    return eqx.tree_at(lambda filter: filter.plant.uncertainty.N, filter, scaled)
-
-
-def _takes_clip(filter: Estimator) -> bool:
-    """Whether `clip` is the bound on the innovation. A user's filter may mean something else by the name."""
-    if members := members_of(filter):
-        return all(map(_takes_clip, members.values()))
-    return isinstance(filter, AbstractNonlinearFilter) and not filter._redefines_clip()
-
-
-def _with_clip(filter: Any, shape: Any = None) -> Estimator:
-    """The same filter, with an infinite `clip` in the place of None."""
-    if members := members_of(filter):
-        clipped = tuple(_with_clip(member, shape) for member in members.values())
-        return eqx.tree_at(lambda filter: getattr(filter, filter.member_field), filter, clipped)
-    if filter.clip is not None:
-        return filter
-    n_outputs = filter.plant.n_outputs
-    shapes = [(), (n_outputs,)]
-    unclipped = np.full(shape if shape in shapes else shapes[n_outputs > 1], np.inf)
-    # A copy, since a filter that was never given a `clip` may have no such leaf to replace.
-    filter = copy.copy(filter)
-    object.__setattr__(filter, "clip", as_array(unclipped, "clip", finite=False))
-    return filter
-
-
-def _first_clip(filter: Any, clip: np.ndarray) -> np.ndarray:
-    filter = next(iter(members_of(filter).values()), filter)
-    R = np.asarray(filter.R if eqx.is_array(filter.R) else 1.0)
-    deviations = np.sqrt(np.diag(R) if R.ndim == 2 else R)
-    return _CLIP_IN_DEVIATIONS * (deviations if clip.ndim else deviations.max())
-
-
 def _names_of(filter: Estimator, choice: Choice) -> list[Any]:
     name = _name_of(filter, choice)
     if isinstance(name, str):
@@ -238,33 +161,11 @@ def _name_of(filter: Estimator, choice: Choice) -> Any:
     return choice(jax.tree.unflatten(jax.tree.structure(filter), list(leaves_of(None, filter))[1:]))
 
 
-def with_values(P0: Any, filter: Estimator, values: dict[str, Any]) -> tuple[Any, Estimator]:
-    clips = [value for name, value in values.items() if field_of(filter, name) == "clip"]
-    if clips and _takes_clip(filter):
-        filter = _with_clip(filter, jnp.shape(clips[0]))
-    if N_SCALE in values and has_N(filter):
-        others = {name: value for name, value in values.items() if name != N_SCALE}
-        P0, filter = with_values(P0, filter, others)
-        return P0, _with_scaled_N(filter, values[N_SCALE])
-    if DELTA in values and _takes_delta(filter):
-        others = {name: value for name, value in values.items() if name != DELTA}
-        P0, filter = with_values(P0, filter, others)
-        return P0, assuming_delta(filter, values[DELTA])
-    leaves = leaves_of(P0, filter)
-    for name, value in values.items():
-        paths = paths_of(filter, leaves, name)
-        if not paths or (name != "P0" and any(jnp.shape(leaves[path]) != jnp.shape(value) for path in paths)):
-            raise ValueError(f"This {type(filter).__name__} has no `{name}` of shape {jnp.shape(value)}.")
-        leaves |= dict.fromkeys(paths, value)
-    P0, *rest = leaves.values()
-    return P0, jax.tree.unflatten(jax.tree.structure(filter), rest)
-
-
 def _make_knob(filter: Estimator, P0: Weight, name: Any) -> _Knob:
     leaves = leaves_of(P0, filter)
     if isinstance(name, str) and name == N_SCALE and has_N(filter):
         return _Knob(N_SCALE, "positive", as_array(1.0, name), as_array(1.0, name))
-    if isinstance(name, str) and name == DELTA and _takes_delta(filter):
+    if isinstance(name, str) and name == DELTA and takes_delta(filter):
         centre = as_array(np.zeros(filter.plant.delta_shape), name)
         return _Knob(DELTA, "ball", centre, centre)
     path = next(iter(paths_of(filter, leaves, name)), None) if isinstance(name, str) else None
@@ -283,12 +184,12 @@ def _make_knob(filter: Estimator, P0: Weight, name: Any) -> _Knob:
     name = str(name)
     given = leaves[path]
     value = np.asarray(given, np.float64)
-    if field_of(filter, name) == "clip" and _takes_clip(filter):
+    if field_of(filter, name) == "clip" and takes_clip(filter):
         return _Knob(
             name,
             "positive",
             given,
-            as_array(np.where(np.isinf(value), _first_clip(filter, value), value), name),
+            as_array(np.where(np.isinf(value), first_clip(filter, value), value), name),
         )
     if name == "transition" and isinstance(filter, FilterBank):
         return _Knob(name, "probabilities", given, given)

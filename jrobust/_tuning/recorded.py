@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._engine.estimate import as_start, check_record, run_estimator
+from .._engine.checks import as_start, check_record
+from .._engine.estimate import run_estimator
 from .._engine.filter import Estimator
 from .._engine.integrator import Integrator
 from .._model.abstract_plant import AbstractPlant, State, Time, shape_of, wrap, zero

@@ -13,10 +13,11 @@ from .._model.arguments import as_count, with_array_leaves
 from .._study.randomness import as_key
 from .._study.scenario import Scenario
 from .holdout import split
-from .knobs import Choice, Knobs, every_knob, spare_knobs
+from .knobs import Choice, Knobs
 from .optimiser import check_optimiser, default_optimiser
 from .recorded import Recording
 from .risk import Risk
+from .settings import every_knob, spare_knobs
 from .stages import stages
 from .tuned import Tuned
 from .tuning_run import TuningRun
@@ -92,6 +93,10 @@ def tune(
         knobs = Knobs(filter, P0, every_knob(filter) or None, spare=spare_knobs(filter))
     else:
         knobs = Knobs(filter, P0, over)
+    if "R" in knobs.names and over is not None and _all_bring_R(data.seen):
+        raise ValueError(
+            "Every sample brings its own `R`, so the filter's has no effect. Leave it out of `over`."
+        )
     optimiser = optimiser or default_optimiser(steps, attack)
     check_optimiser(optimiser, knobs.size)
 
@@ -107,3 +112,7 @@ def tune(
     for message in run.warnings:
         warnings.warn(message, stacklevel=2)
     return result
+
+
+def _all_bring_R(seen: Scenario | list[Recording]) -> bool:
+    return isinstance(seen, list) and all(getattr(each.record, "R", None) is not None for each in seen)

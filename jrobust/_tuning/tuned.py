@@ -11,7 +11,7 @@ from .._model.arguments import Weight, as_array, as_weight
 from .._storage.archive import Parts, write_archive
 from .._storage.atomic import PathLike
 from .._study.summary import aligned
-from .knobs import N_SCALE, scale_fields, with_values
+from .settings import N_SCALE, scale_fields, with_values
 
 T = TypeVar("T")
 

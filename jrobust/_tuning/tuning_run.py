@@ -22,9 +22,10 @@ from .batches import Evaluator, Scores
 from .descent import SCOUTING_DRAWS, Standing, Trainer
 from .feasibility import InfeasibleError, Search
 from .holdout import Split, objective_of
-from .knobs import Knobs, Theta, every_knob, spare_knobs, with_values
+from .knobs import Knobs, Theta
 from .objective import AbstractObjective
 from .risk import Risk
+from .settings import every_knob, spare_knobs, with_values
 from .stages import Stages
 from .tuned import Comparison, Performance, Tuned, UnderAttack
 

@@ -21,7 +21,8 @@ from jrobust._design.ranking import is_significant, ranked
 from jrobust._design.saved import designed
 from jrobust._design.source import code_of
 from jrobust._design.verdict import verdict
-from jrobust._tuning.knobs import N_SCALE, Knobs, spare_knobs, with_values
+from jrobust._tuning.knobs import Knobs
+from jrobust._tuning.settings import N_SCALE, spare_knobs, with_values
 from jrobust._tuning.tuned import Comparison, Performance
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -126,7 +126,11 @@ def test_late_samples_give_the_sorted_record_s_result():
 
 
 def test_bad_noise_is_refused():
+    with_R = jrobust.Recording(Samples(TS, YS, US, R=np.ones_like(YS)), **START)
     for message, action in {
+        "has no effect": lambda: jrobust.tune(
+            ExtendedKalmanFilter(DISCRETE, Q, R), with_R, over="R", key=jax.random.key(0)
+        ),
         "row 1 is": lambda: Samples([0, 1], [1, 2], R=[1, 0]),
         "must be finite": lambda: Samples([0, 1], [1, 2], R=[1, np.nan]),
         "positive definite": lambda: Samples([0], [[1, 2]], R=[[[1, 2], [2, 1]]]),

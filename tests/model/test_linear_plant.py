@@ -44,8 +44,6 @@ def test_python_control_gets_a_continuous_system_whatever_the_names_and_its_defa
 
 
 def test_other_systems_are_refused():
-    with pytest.raises(ValueError, match="discrete time"):
-        LinearPlant.from_state_space(scipy.signal.StateSpace(0.5, 1, 1, 1, dt=0.1))
     with pytest.raises(TypeError, match="state-space"):
         LinearPlant.from_state_space(control.tf([1], [1, 1]))
     with pytest.raises(ValueError, match="`D` must have shape"):

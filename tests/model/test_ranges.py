@@ -224,7 +224,7 @@ def test_a_parameter_may_vary_in_time(field, expected):
 
 def test_a_held_parameter_is_drawn_again_each_period():
     varying = scenario(params={"k": Held(Uniform(*RANGES["k"]), 0.5)}, sample_period=0.25)
-    assert varying.slot("params.k") == ("params.k", (2,), 2.0, 0.25)
+    assert varying.slot("params.k")[:4] == ("params.k", (2,), 2.0, 0.25)
     filter = ExtendedRobustFilter(PLANT, Q, R, GAMMA, EPSILON)
     run = jrobust.simulate(filter, varying, key=jax.random.fold_in(KEY, 1))
     k, m = np.asarray(run.params["k"]), float(run.params["m"])
