@@ -18,7 +18,9 @@ import numpy as np
 import jrobust
 from experiments.common import machine, markdown
 
-PROBLEMS = "fm", "second_order", "motor", "pendulum", "robot"
+FILTERS = dict.fromkeys(["fm", "second_order", "motor", "pendulum", "robot"], "robust") | {
+    "attitude": "moving"
+}
 ROUNDS = 9
 ROWS = 20_000
 FLAGS = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-fno-math-errno"
@@ -91,9 +93,9 @@ def size(filter: Any, folder: Path, **options: Any) -> str:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rows = []
-    for name in PROBLEMS:
+    for name, chosen in FILTERS.items():
         problem = getattr(jrobust.problems, name)()
-        filter = next(iter(problem.filters.values()))
+        filter = problem.filters[chosen]
         record = long_record(filter, problem.scenario)
         start = {"x0": problem.scenario.x0_hat, "P0": problem.scenario.P0}
         continuous = isinstance(record, jrobust.Signal)
@@ -103,7 +105,6 @@ def main() -> None:
                 size(filter, Path(folder), continuous=continuous, **options) for options in BUILDS.values()
             ]
         rows.append([name, *times, *sizes])
-        print(rows[-1], flush=True)
     print(machine())
     header = ["Problem", "`estimate`, ns", "C, ns", "Ratio", "Difference", *BUILDS]
     print(markdown(header, rows))

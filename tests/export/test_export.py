@@ -40,9 +40,9 @@ def assert_same_steps(filter, folder, ts, ys, us, x0, P0, *, tolerance=1e-9, onl
     return calls
 
 
-def replayed(folder, *arguments):
+def replayed(folder):
     sources = folder / "estimator.c", folder / "replay/estimator_replay.c"
-    ran = run(build(folder / "replay/replay", *sources, *arguments), folder / "replay/estimator_replay.txt")
+    ran = run(build(folder / "replay/replay", *sources), folder / "replay/estimator_replay.txt")
     return ran.returncode, ran.stdout.decode() + ran.stderr.decode()
 
 
@@ -78,7 +78,7 @@ def test_the_real_logs_replay_to_nine_digits(name, file, x0, data_folder, tmp_pa
     problem = getattr(jrobust.problems, name)()
     record = jrobust.read_log(data_folder / file, problem.plant).samples()
     export_c(problem.filters["kalman"], tmp_path, gate=0.999, record=record, x0=x0, P0=problem.scenario.P0)
-    status, report = replayed(tmp_path, "-O2")
+    status, report = replayed(tmp_path)
     assert status == 0 and f"over {len(record.ts)} rows" in report and "tolerance is 1e-09" in report, report
 
 

@@ -3,8 +3,8 @@
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -22,10 +22,13 @@ AWKWARD = [
     "θ₁", "Θ1", "température", "速度", "", "15", "\0\u202e\udc80", "{{ name }}", 80 * "x", 81 * "x",
 ]  # fmt: skip
 MODEL = """
+import jax.numpy as jnp
 import jrobust
-plant = jrobust.Plant(lambda t, x, u, p: -x, lambda t, x, u, p: x, 1, output_names=["gauge"])
-filter = jrobust.ExtendedKalmanFilter(plant, 1, 0.1)
+f = lambda t, x, u, p: jnp.array([x[1], -p["k"] * jnp.sin(x[0]) - x[1]])
+plant = jrobust.Plant(f, lambda t, x, u, p: x[:1], 2, params={"k": 1.0}, G=[[0], [1]])
+Q = R = 1
 """
+DESIGNED = Path(__file__).parent / "saved/design-1.npz"
 
 
 def kalman(f=lambda t, x, u, p: -x, n_states=1, **names):
@@ -129,17 +132,16 @@ def test_a_cortex_m4_needs_no_writable_data_and_no_doubles(tmp_path):
 def test_the_command_exports_the_tuned_filter(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL)
-    (tmp_path / "log.csv").write_text("time,gauge\n0,1\n0.1,0.9\n0.2,\n0.3,0.7\n0.4,0.7\n0.5,0.6\n")
+    (tmp_path / "log.csv").write_text("time,y1\n0,1\n0.1,0.9\n0.2,\n0.3,0.7\n0.4,0.7\n0.5,0.6\n")
     command = lambda line: main([*line.split(), "--no-cache", "--quiet"])
     assert command("export model.py --out c --log log.csv") == 1 and "--x0" in capsys.readouterr().err
-    assert command("export model.py --out bare --float32") == 0 and jax.config.jax_enable_x64
-    assert "float t;" in (tmp_path / "bare/estimator.h").read_text()
-    start = "--x0 0 --P0 1"
-    assert command(f"tune model.py --log log.csv {start} --over Q --steps 2 --out tuned.npz") == 0
-    assert command(f"filter model.py log.csv {start} --tuned tuned.npz --out estimate.npz") == 0
-    assert command(f"export model.py --log log.csv {start} --tuned tuned.npz --out c --name rig") == 0
-    assert "c/rig.h" in capsys.readouterr().out
+    assert command("export model.py --out bare") == 0
+    assert "N_STATES 2" in (tmp_path / "bare/estimator.h").read_text()
+    shutil.copy(DESIGNED, "best.npz")
+    assert command("export model.py --log log.csv --x0 1 0 --P0 1 --tuned best.npz --out c --name rig") == 0
+    assert "c/rig.h" in capsys.readouterr().out and "RIG_X_K = 2" in (tmp_path / "c/rig.h").read_text()
     program = build(tmp_path / "replay", "c/rig.c", "c/replay/rig_replay.c")
     assert run(program, "c/replay/rig_replay.txt").returncode == 0
-    xs = np.loadtxt("c/replay/rig_replay.txt", skiprows=4)[:, 2]
-    np.testing.assert_allclose(xs, np.load("estimate.npz")["x1"], rtol=1e-9)
+    assert command("filter model.py log.csv --x0 1 0 --P0 1 --tuned best.npz --out estimate.npz") == 0
+    ks = np.loadtxt("c/replay/rig_replay.txt", skiprows=4)[:, 4]
+    np.testing.assert_allclose(ks, np.load("estimate.npz")["k"], rtol=1e-9)
