@@ -54,6 +54,7 @@ def run_command(command):
 def test_the_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT)
+    monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "page"}
     # Each page starts as a new process would, in float32.
     jax.config.update("jax_enable_x64", False)

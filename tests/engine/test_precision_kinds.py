@@ -56,9 +56,12 @@ def test_a_far_origin_and_a_huge_P0(kind):
 
 
 def test_sigma_points_that_are_too_close():
+    """They still find the slope, but lose the curvature."""
+
     def run(alpha):
         record = Samples(TS, 100 + 1.2 * TS[:, None] + 2 * NOISE)
-        filter = lambda: UnscentedKalmanFilter(cart(1 / 8), [0, 1e-3], 4, alpha=alpha)
+        curved = lambda: cart(1 / 8).replace(h=lambda t, x, u, p: x[:1] + (x[1] - 1) ** 2 / 2)
+        filter = lambda: UnscentedKalmanFilter(curved(), [0, 1e-3], 4, alpha=alpha)
         return lambda: jrobust.estimate(filter(), record, x0=[100, 1], P0=10)
 
     assert_warned_only_if_wrong(run(1e-3), "Raise `alpha`")

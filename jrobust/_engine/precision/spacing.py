@@ -97,7 +97,7 @@ def close_points(filter: Estimator, trace: Trace) -> str | None:
     if not is_rounded.any():
         return None
     return (
-        f"Rounding in {name} decides this estimate. At t = {trace.ts[is_rounded.argmax() + 1]:.6g} the sigma points "
+        f"Rounding in {name} may decide this estimate. At t = {trace.ts[is_rounded.argmax() + 1]:.6g} the sigma points "
         f"are so close that they magnify it {filter.rounding_gain:.2g} times. "
         + remedy(trace, "Raise `alpha`")
     )
