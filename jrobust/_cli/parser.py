@@ -127,7 +127,7 @@ def _add_design_options(design: argparse.ArgumentParser) -> None:
     design.add_argument("--add", **several, metavar="NAME", help="also try these of the model's filters")
     design.add_argument("--drop", **several, metavar="NAME", help="leave out these candidates, such as bank")
     design.add_argument("--budget", type=float, metavar="SECONDS", help="the time that it may take")
-    design.add_argument("--steps", type=int, help="of tuning, for each candidate (40 to 200)")
+    design.add_argument("--steps", type=int, help="of tuning, for each candidate (30 to 200)")
     design.add_argument("--no-attack", action="store_true", help="tune and judge on random draws alone")
     design.add_argument(
         "--limit", type=float, help="the error energy for the margins (4 times the winner's worst)"

@@ -62,7 +62,7 @@ def design(
         add: Further candidates, by name. They are tuned like the others.
         drop: The names of candidates to leave out, such as `"bank"`.
         budget: The seconds that it may take. A program that is compiling, and the validation, are finished first.
-        steps: Of tuning, for each candidate that is not dropped. By default 40 to 200, by the kind of problem.
+        steps: Of tuning, for each candidate that is not dropped. By default 30 to 200, by the kind of problem.
         attack: Whether to tune and judge against the adversary, if anything in the scenario is bounded.
         ranges: Those of the parameters that candidates may estimate or allow for. By default the plant's, and the
             limits of each `Uniform` among the scenario's `params`.

@@ -13,6 +13,8 @@ class Effort(NamedTuple):
     n_starts: int = 0
     """Of each of the judge's searches, or 0 without an adversary."""
     attack_steps: int = 0
+    trusts_scouting: bool = True
+    """Whether scouting, which sees no attack, says enough to halve the field."""
 
     @property
     def has_adversary(self) -> bool:
@@ -21,8 +23,8 @@ class Effort(NamedTuple):
 
 _ON_RECORDINGS = Effort(steps=80)
 _ON_DRAWS = Effort(steps=48)
-_AGAINST_BOUNDS = Effort(steps=40, n_starts=16, attack_steps=16)
-_AGAINST_BUDGETS = Effort(steps=200, n_starts=64, attack_steps=40)
+_AGAINST_BOUNDS = Effort(steps=30, n_starts=16, attack_steps=16)
+_AGAINST_BUDGETS = Effort(steps=200, n_starts=64, attack_steps=40, trusts_scouting=False)
 """An energy budget can be spent in one brief pulse, which takes many starts to find and many steps to withstand."""
 
 

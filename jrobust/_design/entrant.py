@@ -109,7 +109,8 @@ class Entrant(Stages):
         knobs = Knobs(filter, P0, _tunable(filter), spare)
         options: SolverOptions = {"rtol": _TRAINING_RTOL, **self.task.options}
         self.run = _Run(filter, knobs, data, self.task.tuning_key, "max", _N_DRAWS, options, self)
-        self.run.exact = make_integrator({"rtol": _JUDGING_RTOL, **self.task.options})
+        judging = make_integrator({"rtol": _JUDGING_RTOL, **self.task.options})
+        self.run.exact = dataclasses.replace(judging, switches=self.run.rough.switches)
 
     def scout(self) -> None:
         def on_round(theta: Theta, reached: Standing) -> None:

@@ -22,7 +22,8 @@ def race(entrants: Sequence[Entrant], task: Task) -> None:
     running = [each for each in entrants if each.is_training]
     if task.clock.is_over(SHARE_FOR_TUNING):
         return
-    _drop(running, "after scouting", len(running), _HOPELESS_AFTER_SCOUTING)
+    n_kept = _half(running) if task.effort.trusts_scouting else len(running)
+    _drop(running, "after scouting", n_kept, _HOPELESS_AFTER_SCOUTING)
     try:
         _train(entrants, task)
     finally:
@@ -55,12 +56,11 @@ def _train(entrants: Sequence[Entrant], task: Task) -> None:
             task.bar.step("")
         if step in halvings and step < task.effort.steps:
             running = [each for each in running if each.is_training]
-            _drop(
-                running,
-                f"after step {step}",
-                max(math.ceil(len(running) / 2), _FEWEST_HALVED),
-                halvings[step],
-            )
+            _drop(running, f"after step {step}", _half(running), halvings[step])
+
+
+def _half(running: Sequence[Entrant]) -> int:
+    return max(math.ceil(len(running) / 2), _FEWEST_HALVED)
 
 
 def _drop(running: Sequence[Entrant], when: str, n_kept: int, hopeless: float) -> None:

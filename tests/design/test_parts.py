@@ -13,6 +13,7 @@ from scipy.stats import ttest_rel
 import jrobust
 from jrobust._design.candidates import candidates
 from jrobust._design.clock import Clock
+from jrobust._design.effort import Effort
 from jrobust._design.entrant import _tunable
 from jrobust._design.evidence import Evidence
 from jrobust._design.race import race
@@ -190,13 +191,19 @@ class Runner:
         self.n_steps += 1
 
 
-def test_the_race_halves_the_field_and_keeps_the_baseline():
+@pytest.mark.parametrize(
+    ("trusts_scouting", "steps"),
+    [(False, [20, 20, 20, 20, 10, 5, 5, 0]), (True, [20, 20, 20, 10, 5, 0, 0, 0])],
+)
+def test_the_race_halves_the_field_and_keeps_the_baseline(trusts_scouting, steps):
     bar = SimpleNamespace(begin=str, step=str)
-    task = SimpleNamespace(bar=bar, clock=Clock(None), effort=SimpleNamespace(steps=20))
+    task = SimpleNamespace(
+        bar=bar, clock=Clock(None), effort=Effort(steps=20, trusts_scouting=trusts_scouting)
+    )
     risks = {"kalman": 9, "a": 1, "b": 1.1, "c": 1.2, "d": 1.3, "e": 1.4, "f": 1.5, "hopeless": 5}
     runners = [Runner(name, risk, task) for name, risk in risks.items()]
     race(runners, task)
-    assert [each.n_steps for each in runners] == [20, 20, 20, 20, 10, 5, 5, 0]
+    assert [each.n_steps for each in runners] == steps
     assert runners[-1].dropped == "Dropped after scouting, at 5 times the leader's risk."
 
 
