@@ -15,6 +15,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(autouse=True)
+def restored_cache_setting():
+    """The command line switches it off for its whole process."""
+    yield
+    jax.config.update("jax_enable_compilation_cache", True)
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     folder = os.environ.get("JROBUST_DATA")

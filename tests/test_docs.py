@@ -15,6 +15,7 @@ from jrobust._cli.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK_PAGES = "coming-from", "models", "failures", "log-files", "export"
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[+-]?\d+)?")
 
@@ -48,9 +49,11 @@ def run_command(command):
         assert [program, arguments[0]] == ["pip", "install"]  # .ci/run does the installing.
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda p: p.stem
-)
+def as_case(page):
+    return pytest.param(page, id=page.stem, marks=[] if page.stem in QUICK_PAGES else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if "```" in page.read_text("utf-8")])
 def test_the_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT)

@@ -132,7 +132,13 @@ ENTRY_POINTS = {
 }
 
 
-@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+SEARCHES = "tune", "worst_case", "least_gamma"
+
+
+@pytest.mark.parametrize(
+    "entry_point",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in SEARCHES)) for name in ENTRY_POINTS],
+)
 @pytest.mark.parametrize("name", ROWS)
 def test_pairing(name, entry_point):
     row = ROWS[name]
