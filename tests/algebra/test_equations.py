@@ -167,6 +167,7 @@ def test_float32(rng):
         assert_close(solution.X, X, 1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_batch_with_failed_members(rng):
     def cost(A, B, Q, R, N):
         X = solve_care(A, B, Q, R, cross=N, throw=False).X

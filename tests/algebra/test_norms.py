@@ -36,6 +36,7 @@ def local_peak(system, centre, width):
     return -scipy.optimize.minimize_scalar(loss, bounds=(-1, 1), options={"xatol": 1e-9}).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [4, 30])
 def test_norms_match_python_control_in_any_units(rng, n):
     for _ in range(4):
@@ -122,6 +123,7 @@ def test_frequency_response(rng):
     assert np.isinf(G[1]).all() and np.isfinite(G[::2]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_batch_with_failed_members(rng):
     norms = lambda A, B, C, D: h2_norm(A, B, C, throw=False).value + hinf_norm(A, B, C, D, throw=False).value
 
@@ -148,6 +150,7 @@ def test_a_second_derivative_of_a_peak_is_refused(rng):
         jax.eval_shape(jax.hessian(lambda k: hinf_norm(k * A, B, C, D, throw=False).value), 1.0)
 
 
+@pytest.mark.slow
 def test_everything_lowers_for_cuda_in_float32(rng):
     def everything(A, B, C, D):
         X = solve_care(A, B, C.T @ C, D.T @ D, throw=False).X

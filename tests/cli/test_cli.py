@@ -44,6 +44,7 @@ def test_study_prints_a_table_and_writes_its_files(run, tmp_path):
     assert summary["bad"]["worst"] is None and (tmp_path / "s.png").read_bytes()[1:4] == b"PNG"
 
 
+@pytest.mark.slow
 def test_study_with_attack_adds_to_the_summary(run, tmp_path):
     (tmp_path / "bounded.py").write_text(MODEL.replace("jrobust.Normal()", "jrobust.Uniform(-5, 5)"))
     status, out, _ = run("study bounded.py --draws 8 --attack --json s.json --plot s.png")
@@ -91,6 +92,7 @@ def test_tune_takes_several_logs_before_or_after_the_model():
         make_parser().parse_args(["tune", "--log", "a"])
 
 
+@pytest.mark.slow
 def test_tune_on_a_log_then_filter_it_as_python_would(run, tmp_path):
     assert run("tune model.py --log log.csv log.csv --over Q --steps 3 --out t.npz --plot t.png")[0] == 0
     status, out, _ = run("filter model.py log.csv --tuned t.npz --out e.csv --plot e.png")

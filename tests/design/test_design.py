@@ -57,6 +57,7 @@ def result():
     return design(add=add)
 
 
+@pytest.mark.slow
 def test_the_filter_that_estimates_the_inflow_wins_and_a_failure_has_its_reason(result):
     assert result.ranking[0] == "augmented" and set(result) == {"augmented", "kalman", HOSTILE}
     assert result.best is result["augmented"] and isinstance(result.best, jrobust.Tuned)
@@ -144,9 +145,13 @@ def test_a_browser_shows_the_report(result, report, tmp_path, width):
     assert len(seen["pictures"]) == 4 and min(seen["pictures"]) > 0 and seen["overflow"] == 0
 
 
-def test_ctrl_c_gives_what_there_is(result, monkeypatch):
+@pytest.mark.slow
+def test_ctrl_c_gives_what_there_is(result, monkeypatch, request):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives signals")
+    # A process that a shell starts in the background ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     take_step = Entrant.take_step
 
     def interrupted(entrant):
@@ -170,6 +175,7 @@ def test_a_spent_budget_still_gives_a_filter(result, tmp_path, capsys):
     assert partial.cautions[0] in (tmp_path / "short.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_command_designs_on_a_log_and_its_winner_filters_another(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL)

@@ -85,6 +85,7 @@ def test_too_many_steps():
     follow(run, "Raise `max_steps`, or loosen `rtol`", {"max_steps": 3000}, {"rtol": 1e-3})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_chosen_solver_on_friction():
     plant = jrobust.Plant(lambda t, x, u, p: -jnp.sign(x), first, 1)
@@ -92,6 +93,7 @@ def test_a_chosen_solver_on_friction():
     follow(run, "If you passed a `solver`.*drop it", {"solver": None})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_controller_that_reaches_dtmin():
     def run(dtmin=0.1):
@@ -101,6 +103,7 @@ def test_a_controller_that_reaches_dtmin():
     follow(run, "Lower `dtmin`, or drop", {"dtmin": 1e-9}, {"dtmin": None})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_fixed_step_that_is_too_long():
     def run(dt0=0.5, solver=diffrax.Euler()):  # noqa: B008
@@ -147,6 +150,7 @@ def test_an_update_of_ones_own_that_takes_too_much():
     follow(run, "`update` keep P so", {"R": 0.5})
 
 
+@pytest.mark.slow
 def test_a_stiff_filter_that_is_too_large_for_the_implicit_method():
     plant = jrobust.Plant(lambda t, x, u, p: -1e3 * x, first, 22)
     run = lambda max_steps=1000: kalman(plant, x0=np.ones(22), max_steps=max_steps)
@@ -162,6 +166,7 @@ def test_an_unscented_filter_on_friction():
     follow(run, r"unscented filter, round off friction", {"friction": lambda v: jnp.tanh(v / 0.01)})
 
 
+@pytest.mark.slow
 def test_a_signal_whose_rows_are_too_far_apart_to_smooth():
     def run(rows=3, Q=0):
         filter = jrobust.ExtendedKalmanFilter(linear_plant([[0, 1], [1, 0]], [[1, 0]]), Q, 1)

@@ -136,6 +136,7 @@ def test_algebraic_sdre_uses_scipy_s_steady_state():
     assert_allclose(found.innovation_covariances[-1], C @ P @ C.T + R, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_both_modes_of_autodiff_match_differences():
     plant, Q, R, record, _ = case(2)
     loss = lambda s: (
@@ -178,6 +179,7 @@ def test_conversions_keep_the_step():
     assert jrobust.LinearPlant.from_state_space(control.ss(*matrices)).dt is None
 
 
+@pytest.mark.slow
 def test_what_does_not_fit_a_step_is_refused():
     plant, Q, R, record, _ = case(0)
     filter = jrobust.ExtendedKalmanFilter(plant, Q, R)

@@ -42,6 +42,7 @@ def test_samples_give_the_kalman_filter_and_smoother(seed):
     assert found.forward.log_likelihood == pytest.approx(log_likelihood, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stream_and_a_continued_run_equal_the_batch():
     filter, record, *_ = random_case(0)
     whole = jrobust.estimate(filter, record, **START)
@@ -184,6 +185,7 @@ def test_diagnostics_accept_a_true_model_and_expose_a_wrong_one():
     )
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_both_modes_of_autodiff_compose():
     filter, record, *_ = random_case(1)
 
@@ -227,6 +229,7 @@ def test_a_forcing_in_step_with_the_samples_is_still_resolved():
     close(jrobust.estimate(jrobust.ExtendedKalmanFilter(plant, 1, 1), record, x0=[0], P0=1).x, 0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_smoothers_gradient_is_finite_with_gaps_in_a_signal():
     plant, ys = linear_plant([[-1]], [[1]]), [np.nan, 1, 2, np.nan, 1, 0]
 

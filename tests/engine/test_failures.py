@@ -26,6 +26,7 @@ def flat(ts):
     return Signal(ts, np.zeros((len(ts), 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, FIXED, {"solver": diffrax.Tsit5()}, {"rtol": 1e-12}],
@@ -38,6 +39,7 @@ def test_an_escape_is_timed_even_where_a_fixed_step_would_jump_it(options):
     assert np.isfinite(found.P[0]).all() and np.isnan(found.P[2]).all()
 
 
+@pytest.mark.slow
 def test_a_failure_marks_its_own_member_of_a_batch_and_spares_the_gradient():
     def final_P(gamma):
         found = jrobust.estimate(escaping(gamma), flat([0, 0.1, 5]), x0=[0], P0=1, throw=False)
@@ -73,6 +75,7 @@ def test_a_long_fixed_step_is_not_blamed_on_gamma():
         jrobust.estimate(escaping(2.0), flat([0, 0.1, 5]), x0=[0], P0=1e6, **FIXED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [FIXED | {"dt0": 1e-3}, {"solver": diffrax.Kvaerno5()}], ids=["fixed", "implicit"]
 )
@@ -81,6 +84,7 @@ def test_other_solvers_give_the_closed_form(options):
     assert found.P[-1, 0, 0] == pytest.approx(1 / 4.75, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_other_solvers_can_be_differentiated():
     final = lambda gamma: (
         jrobust.estimate(escaping(gamma), flat([0, 5]), x0=[0], P0=1, solver=diffrax.Bosh3()).P

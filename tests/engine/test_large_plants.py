@@ -42,6 +42,7 @@ def test_correlated_noise_in_dense_products():
     close(found.P[-1], solve_continuous_are(A.T, C.T, B @ B.T, D @ D.T, s=B @ D.T), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_smoother_whose_pairs_of_states_are_large():
     (A, C), random, n = chain(8), np.random.default_rng(0), 8
     ts, ys, us, B = np.arange(9) / 2, random.normal(size=(9, 2)), random.normal(size=(9, 1)), np.ones((n, 1))

@@ -157,6 +157,7 @@ def test_a_stream_warns_once(float32):
     assert caught(lambda: follow(0.0, 1e10))[1].count("Lower `P0`") == 1
 
 
+@pytest.mark.slow
 def test_simulations_and_studies_warn(float32):
     filter, key = tracker(), jax.random.key(0)
     for origin in (0.0, 6.4e6):

@@ -44,6 +44,7 @@ FILTERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FILTERS)
 def test_a_far_origin_and_a_huge_P0(kind):
     def run(origin, P0):
@@ -77,6 +78,7 @@ def test_a_samples_own_R_is_the_one_that_counts():
     assert_warned_only_if_wrong(run(1e-3), "`P0`")
 
 
+@pytest.mark.slow
 def test_an_attitude():
     def run(P0):
         def simulated():

@@ -37,6 +37,7 @@ def test_a_sample_s_own_R_replaces_the_filter_s(is_diagonal):
     assert_allclose(stream_through(jrobust.Stream(filter), range(len(TS)), given).P, P[-1], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_weights_may_be_functions_and_see_what_they_close_over():
     def R_at(t, x, u):
         return factor * (1 + jnp.round((t - 2) / 0.1) % 3) * R
@@ -64,6 +65,7 @@ class Variance(eqx.Module):
         return jnp.exp(self.layer(u))
 
 
+@pytest.mark.slow
 def test_tune_trains_a_network_for_R(tmp_path):
     random = np.random.default_rng(0)
     us = random.uniform(-1, 1, 2000)
@@ -76,6 +78,7 @@ def test_tune_trains_a_network_for_R(tmp_path):
     assert_allclose([layer.weight[0, 0], layer.bias[0]], [2, -1], atol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [None, 0.1])
 def test_samples_at_one_time_act_as_one(dt):
     filter = ExtendedKalmanFilter(textbook.linear_plant(A, C, B, dt=dt), Q, [0.3, 0.5])
@@ -102,6 +105,7 @@ def test_holds_give_their_integrals(hold, areas):
     assert_allclose([ahead.x[0], ahead.P[0, 0], stream.predict(state, 2.0).x[0]], [7, 4, areas[1] + 3])
 
 
+@pytest.mark.slow
 def test_the_linear_smoother_holds_backward_too():
     plant = jrobust.LinearPlant([[-1]], [[1, 0]], [[1]], [[0, 0.5]], [[1]], Bu=[[1]])
     us, smoother = np.sin(5 * TS), jrobust.RobustHInfSmoother(plant, 5.0)

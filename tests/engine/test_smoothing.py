@@ -41,6 +41,7 @@ def assert_matches(x, P, expected, tolerance):
     assert np.max(np.abs(P - expected[1]) / sigmas[:, :, None] / sigmas[:, None, :]) < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64, P0", [(False, 1e6), (True, 1e15)])
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_first_velocity_after_a_vague_start(x64, P0):
@@ -93,6 +94,7 @@ def test_units_do_not_matter(x64, decades, seed):
     assert_matches(x, P, smoothed, max(inherited, 1e-5 if x64 else 1e-3))
 
 
+@pytest.mark.slow
 def test_derivatives_at_no_noise_and_at_a_known_start():
     A, none = np.array([[0, 1], [-3, -0.5]]), np.zeros((40, 0))
     template = ExtendedKalmanFilter(linear_plant(A, POSITION), np.eye(2), 1)
@@ -113,6 +115,7 @@ def test_derivatives_at_no_noise_and_at_a_known_start():
         np.testing.assert_allclose(gradient(weights), slopes, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_unstable_mode_between_distant_rows_is_right_or_refused():
     filter = ExtendedKalmanFilter(linear_plant([[0, 1], [1, 0]], POSITION), 0, 1)
     run = lambda stretch: jrobust.smooth(filter, Signal(TS * stretch, 1 + 0 * YS), x0=[0, 0], P0=1)
@@ -141,6 +144,7 @@ def test_the_h2_smoother_without_process_noise(A, P0):
     assert_matches(found.x, found.P, least_squares(Samples, A, POSITION, P0**0.5 * np.eye(2)), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_robust_smoother_in_other_units_and_after_a_vague_start():
     A, units = np.array([[0, 1], [-3, -0.5]]), np.array([1, 1e12])
     run = lambda units, P0: jrobust.smooth(

@@ -107,6 +107,7 @@ def test_a_scenarios_own_pulse_is_warned_of_but_not_its_step():
     close(pushed_by(lambda t: jnp.where(t > 4.35, 1.0, 0)[None]), 10 * (1 - np.exp(-0.165)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_gap_of_a_million_time_constants_and_its_gradient():
     A = np.array([[0, 1], [-400, -10]])
     record = jrobust.Samples([0, 1, 2e5], [1, 1, np.nan])

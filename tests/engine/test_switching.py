@@ -87,6 +87,7 @@ def test_a_block_keeps_up_with_a_moving_belt_and_that_is_no_branch_on_time():
     close(predicted(plant, [1], [0, 2, 3])[1:, 0], np.sin([2, 3]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_coupled_joints_stick_in_turn():
     mass = np.array([[1, 0.9], [0.9, 1]])
     f = lambda t, x, u, p: jnp.linalg.solve(mass, np.array([0.2, 0]) - np.array([3, 1]) * jnp.sign(x))
@@ -94,6 +95,7 @@ def test_two_coupled_joints_stick_in_turn():
     close(found, [[0, 1], [0, 0.5], [0, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_stopping_distance_has_the_right_gradient():
     distance = lambda mu: predicted(BLOCK.replace(params={"mu": mu}), [0, 1], [0, 5], throw=False)[-1, 0]
     close(jax.grad(distance)(2.0), -1 / 8, rtol=1e-4)
@@ -129,6 +131,7 @@ def test_a_simulated_tank_empties_on_time_and_stays_empty():
     assert run.x.min() == 0 and run.estimate.x.min() >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_the_model_is_never_called_outside_its_bounds():
     seen = []
@@ -169,6 +172,7 @@ def test_a_start_outside_the_bounds_is_refused():
         predicted(TANK, [-1], [0, 1])
 
 
+@pytest.mark.slow
 def test_a_stop_takes_a_few_steps_although_every_sample_knocks_the_estimate_loose():
     ts = np.arange(101) / 100
     record = jrobust.Samples(ts, np.random.default_rng(0).normal(0, 1e-4, 101))
@@ -197,6 +201,7 @@ def test_no_step_passes_over_a_pair_of_switches(is_fast):
     close(predicted(plant, [0.2], [0, 7.5], max_steps=5000)[-1], [10.2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_P_sees_when_a_saturation_ends_and_a_tank_empties():
     f = lambda t, x, u, p: jnp.array([-jnp.minimum(x[0], 1), -jnp.sqrt(x[1])])
     filter = jrobust.ExtendedKalmanFilter(jrobust.Plant(f, position, 2, bounds={1: (0, None)}), [0, 1], 1)

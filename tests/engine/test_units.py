@@ -92,6 +92,7 @@ def test_studies(x64, decades, tolerance):
             close(energies(units), expected, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_tuning():
     def factors(units):
         filter = units.filter(True)

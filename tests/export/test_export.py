@@ -67,6 +67,7 @@ def test_the_built_in_problems_replay_to_nine_digits(name, tmp_path):
     assert status == 0 and "over 40 rows" in report and "tolerance is 1e-09" in report, report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "file", "x0"),
     [
@@ -82,6 +83,7 @@ def test_the_real_logs_replay_to_nine_digits(name, file, x0, data_folder, tmp_pa
     assert status == 0 and f"over {len(record.ts)} rows" in report and "tolerance is 1e-09" in report, report
 
 
+@pytest.mark.slow
 def test_a_real_inertial_log_replays_to_nine_digits(data_folder, tmp_path):
     data = scipy.io.loadmat(data_folder / "broad/07_undisturbed_fast_rotation_B.mat", squeeze_me=True)
     rows = np.flatnonzero(data["movement"])[0] + np.arange(3000)
@@ -93,6 +95,7 @@ def test_a_real_inertial_log_replays_to_nine_digits(data_folder, tmp_path):
     assert status == 0 and "tolerance is 1e-09" in report, report
 
 
+@pytest.mark.slow
 def test_missing_channels_the_gate_angles_bounds_and_tables(tmp_path):
     def f(t, x, u, p):
         return jnp.array([2 + jnp.interp(x[1], KNOTS, np.sin(KNOTS)), u[0] - jnp.sqrt(x[1])])
@@ -153,6 +156,7 @@ def test_a_discrete_plant_may_skip_steps_but_not_fall_between_them(tmp_path):
     assert (between.code, between.has_changed) == (INVALID_T, False)
 
 
+@pytest.mark.slow
 def test_an_unscented_filter_keeps_a_quaternion(tmp_path):
     f = lambda t, x, u, p: u[0] / 2 * jnp.array([-x[3], x[2], -x[1], x[0]])
     h = lambda t, x, u, p: jnp.array([x[0] * x[3] + x[1] * x[2]])
@@ -167,6 +171,7 @@ def test_an_unscented_filter_keeps_a_quaternion(tmp_path):
     assert Estimator(tmp_path)(("i", 0, np.zeros(4), np.eye(3)))[0].code == INVALID_X0
 
 
+@pytest.mark.slow
 def test_an_interacting_bank_takes_repeated_times_and_each_samples_own_R(tmp_path):
     members = [jrobust.ExtendedKalmanFilter(linear_plant([[a]], [[1], [2]]), 0.1, 1) for a in (-0.1, -3)]
     ts = np.sort([*TS, *TS[::3]])
@@ -189,6 +194,7 @@ def driven(f=lambda t, x, u, p: jnp.array([x[1], u[0] - jnp.sin(x[0])])):
     return jrobust.ExtendedKalmanFilter(jrobust.Plant(f, lambda t, x, u, p: x[:1], 2, n_inputs=1), 0.1, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["double", "float"])
 def test_an_invalid_call_gives_its_code_and_changes_nothing(precision, tmp_path):
     export_c(driven(), tmp_path, precision=precision)
@@ -216,6 +222,7 @@ def test_an_invalid_call_gives_its_code_and_changes_nothing(precision, tmp_path)
     assert [call.code for call in late] == [0, COARSE_T if precision == "float" else 0]
 
 
+@pytest.mark.slow
 def test_float_is_near_double_and_neither_depends_on_jaxs_precision(tmp_path):
     arguments = {"record": Samples(TS, np.cos(TS)[:, None], TS[:, None]), "x0": [0, 1], "P0": 1}
     knots = jnp.asarray(KNOTS)
@@ -235,6 +242,7 @@ def test_float_is_near_double_and_neither_depends_on_jaxs_precision(tmp_path):
     assert run(tmp_path / "double/replay/replay", log).returncode == 2
 
 
+@pytest.mark.slow
 def test_an_export_in_float_leaves_the_session_in_float64(tmp_path):
     gains, order = np.array([0.1, 0.7]), np.array([1, 0])
     model = lambda x: (gains * x)[order]
@@ -287,6 +295,7 @@ def test_fixed_steps_have_fourth_order_and_say_when_they_are_too_long(tmp_path):
     assert errors[0] / errors[1] == pytest.approx(16, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("only_in_c", [{}, {"fixed_steps": 2}], ids=["adaptive", "fixed"])
 def test_friction_sticks(only_in_c, tmp_path):
     f = lambda t, x, u, p: jnp.array([x[1], -jnp.sign(x[1])])

@@ -111,6 +111,7 @@ def test_only_its_own_unedited_files_are_replaced(tmp_path):
     assert "mine" not in source.read_text() and len(list(tmp_path.rglob("*"))) == 4
 
 
+@pytest.mark.slow
 def test_a_cortex_m4_needs_no_writable_data_and_no_doubles(tmp_path):
     if not shutil.which("arm-none-eabi-gcc"):
         pytest.skip("there is no cross-compiler: install gcc-arm-none-eabi and libnewlib-arm-none-eabi")
@@ -129,6 +130,7 @@ def test_a_cortex_m4_needs_no_writable_data_and_no_doubles(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_the_command_exports_the_tuned_filter(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(MODEL)

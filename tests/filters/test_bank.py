@@ -60,6 +60,7 @@ def test_samples_at_one_time_see_one_mode():
         jrobust.Stream(bank).step(dataclasses.replace(runs[0].state, x=runs[0].state.x + 1), 1.0, ys[0], [0])
 
 
+@pytest.mark.slow
 def test_the_static_bank_weighs_by_likelihood_smooths_and_continues():
     ts, ys, us, _ = textbook.random_log(0)
     record, bank = Samples(ts, ys, us), FilterBank(members(0.1))
@@ -103,6 +104,7 @@ def test_angles_are_mixed_the_short_way_round():
     assert_allclose([abs(found.x[1, 0]), found.P[1, 0, 0]], [np.pi, (np.pi - 3.1) ** 2])
 
 
+@pytest.mark.slow
 def test_tuning_moves_a_shared_weight_once_and_keeps_the_transition_a_probability(tmp_path):
     ts, ys, us, _ = textbook.random_log(0)
     bank = FilterBank(members(0.1), TRANSITION)

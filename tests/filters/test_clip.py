@@ -93,6 +93,7 @@ def test_every_filter_takes_a_clip_and_has_no_leaf_without_one(build):
     close(build(clip=[0.5, 2]).innovation_bound, [0.5, 2])
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_clip_are_right_and_vanish_at_infinity():
     ts, ys = spiky_record(4)
 

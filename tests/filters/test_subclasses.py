@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import textbook
 from numpy.testing import assert_allclose
 
@@ -33,6 +34,7 @@ class Sceptic(jrobust.AbstractNonlinearFilter):
         )
 
 
+@pytest.mark.slow
 def test_the_smoother_follows_an_update_of_the_user_s_and_a_field_s_name_means_nothing():
     filter = Sceptic(textbook.linear_plant(A, C, B), Q, R, mu=-3.0)
     found = jrobust.smooth(filter, jrobust.Samples(TS, YS, US), **START)

@@ -19,6 +19,7 @@ def _h(t, x, u, p):
     return jnp.array([jnp.sin(x[0]), x[0] * x[1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "beta", "kappa"), [(1.0, 2.0, 0.0), (0.3, 2.0, 1.0)])
 def test_filter_and_smoother_are_filterpy_s(alpha, beta, kappa):
     Q, R, x0, P0 = (
@@ -52,6 +53,7 @@ def test_filter_and_smoother_are_filterpy_s(alpha, beta, kappa):
         assert_allclose(run.P, P, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_in_continuous_time_it_is_the_kalman_filter_on_a_linear_plant_also_from_a_known_state():
     A, B, C, Q, R = textbook.random_system(0)
     ts, ys, us, _ = textbook.random_log(0)

@@ -127,6 +127,7 @@ def test_the_graph_can_be_printed(caplog):
     assert all(word in caplog.text for word in ("= while", "float64 = mul", "yield", "return"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job", ["monte_carlo({'k': filter}, scenario, n_draws=64,", "simulate(filter, scenario,"]
 )
@@ -169,6 +170,7 @@ def test_a_containers_quota_is_read_from_either_version_of_control_groups(tmp_pa
     assert cpu_quota(tmp_path, tmp_path / "absent") == np.inf
 
 
+@pytest.mark.slow
 def test_a_study_is_one_native_call():
     problem = jrobust.problems.motor()
     scenario, filters = problem.scenario.replace(t1=1), {"sdre": problem.filters["sdre"]}

@@ -74,6 +74,7 @@ def test_derivatives_in_a_number_that_the_model_closes_over(derivative):
     close(derivative(last)(0.5), -np.exp(-0.5), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_callback_falls_back_with_one_warning_and_can_be_differentiated(monkeypatch):
     monkeypatch.setattr(layout, "_reported", set())

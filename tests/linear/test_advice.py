@@ -32,6 +32,7 @@ def follow(attempt, message, *remedies):
     return lambda words: float(re.search(rf"{words} ([\d.e+-]*\d)", str(caught.value))[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("plant", "why"), [(scalar(a=1), "not stable"), (scalar(N=2), "destabilise")])
 def test_no_epsilon_works(plant, why):
     attempt = lambda epsilon=1.0, t1=20.0: run(RobustHInfFilter(plant, 50, epsilon), t1)
@@ -55,6 +56,7 @@ def test_a_large_P0_calls_for_more():
     follow(attempt, "lower P0.*large P0.*`gamma=inf` always works", {"P0": 0.1}, {"gamma": np.inf})
 
 
+@pytest.mark.slow
 def test_uncertainty_that_varies():
     def attempt(gamma=50, epsilon=0.5, t1=20.0, max_panels=512):
         return run(RobustHInfFilter(VARYING, gamma, epsilon, max_panels=max_panels), t1)
@@ -80,6 +82,7 @@ def test_a_sensor_without_noise():
     follow(lambda d=0: RobustHInfFilter(scalar(d=d), np.inf, steady=True), "D D' is singular", {"d": 1})
 
 
+@pytest.mark.slow
 def test_a_backward_filter_that_loses_its_digits():
     plant = LinearPlant([[-3, 2], [2, -3]], [[1, 0], [0, 0]], [[1, 0]], [[0, 1]], [[1, 0]])
 
@@ -90,6 +93,7 @@ def test_a_backward_filter_that_loses_its_digits():
     follow(attempt, "Qb grew too large.*H2 smoother", {"gamma": np.inf})
 
 
+@pytest.mark.slow
 def test_a_horizon_that_is_too_long():
     A, B = np.diag([-1e-5, -1e4]), [[1e-5, 0], [1, 0]]
     plant = LinearPlant(

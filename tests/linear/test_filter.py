@@ -67,6 +67,7 @@ def test_X_escapes_when_it_should():
     assert outcomes == [RESULTS.successful] + 3 * [RESULTS.uncertainty_riccati_failed]
 
 
+@pytest.mark.slow
 def test_X_for_uncertainty_that_oscillates_and_jumps():
     N = lambda t, xp=np: xp.array([[0.5 * xp.cos(2 * t), -0.2]]) * (t < 50.3)
     E1 = lambda t, xp=np: xp.array([[0.3], [0.6 * xp.sin(t)]])
@@ -90,6 +91,7 @@ def test_signal_matches_the_equations(P0):
     assert_allclose(found.P, P, atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gamma, epsilon, result, words",
     [
@@ -113,6 +115,7 @@ def test_samples_give_the_exact_discrete_kalman_filter(spacing):
     assert_allclose(found.P, P, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_steady_filter_ignores_P0():
     plant, record = rich_plant(), rich_record()
     A, B, C, D, *_ = matrices(plant)
@@ -126,6 +129,7 @@ def test_steady_filter_ignores_P0():
     assert_allclose(found.x, kalman_and_rts(plant, record, X0, Q)[0][0], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_gradients_of_a_batch_with_a_failure_in_it():
     uncertainty = jrobust.NormBounded([[0.5]], [[1.0]])
     plant = jrobust.LinearPlant([[-1]], [[1, 0]], [[1]], [[0.1, 0.3]], [[1]], uncertainty=uncertainty)

@@ -32,6 +32,7 @@ def sinusoid(smoother, kind=Signal, spacing=0.01):
     return found, complex(*parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gamma, epsilon, gain",
     [(30, 0.35, -2.103404 - 3.414618j), (30, 0.3, -2.105230 - 3.101392j), (100, 0.1, -0.299630 - 0.785408j)],
@@ -42,6 +43,7 @@ def test_middle_of_a_long_record_is_in_steady_state(gamma, epsilon, gain):
     assert_allclose(found.x[-1], found.forward.x[-1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_samples_converge_to_the_signal():
     smoother = RobustHInfSmoother(paper_plant(), 30, 0.35)
     errors = []
@@ -56,6 +58,7 @@ def test_samples_converge_to_the_signal():
     assert 0 < caught.value.t_fail < 30
 
 
+@pytest.mark.slow
 def test_both_filters_and_their_combination_match_the_equations():
     plant, record = rich_plant(), rich_record()
     found = smooth(RobustHInfSmoother(plant, 3, 0.7, shared=True), Signal(*record), x0=X0, P0=0, **QUICK)
@@ -91,6 +94,7 @@ def test_two_filters_on_samples_agree_with_rauch_tung_striebel():
     assert_allclose(combined[:10], kalman_and_rts(plant, record, X0, np.eye(2))[1][0][:10], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_h2_smoother_keeps_its_accuracy_in_float32():
     with jax.enable_x64(False):
         found, gain = sinusoid(RobustHInfSmoother(paper_plant(), np.inf))
@@ -102,6 +106,7 @@ def scalar_plant():
     return jrobust.LinearPlant([[-1]], [[1, 0]], [[1]], [[0.1, 0.3]], [[1]])
 
 
+@pytest.mark.slow
 def test_study_gives_the_predicted_variance():
     plant, smoother = scalar_plant(), RobustHInfSmoother(scalar_plant(), 1e3, steady=True)
     noise = jrobust.WhiteNoise(1.0)
@@ -113,6 +118,7 @@ def test_study_gives_the_predicted_variance():
     assert np.mean(study["smoother"].error_energy) / 100 == pytest.approx(0.9 / (2 * np.sqrt(13)), rel=0.05)
 
 
+@pytest.mark.slow
 def test_gradients_of_a_batch_with_a_failure_in_it():
     ts = np.linspace(0, 3, 16)
     record = Signal(ts, np.sin(ts)[:, None])

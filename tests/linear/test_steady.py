@@ -26,6 +26,7 @@ TABLE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma, epsilon, smoothed, filtered, transfer", TABLE)
 def test_reference_table(gamma, epsilon, smoothed, filtered, transfer):
     response = error_response(RobustHInfSmoother(paper_plant(), gamma, epsilon), **AT)
@@ -140,6 +141,7 @@ def test_best_epsilon_names_a_gamma_that_would_work():
         jrobust.best_epsilon(paper_plant(), 15)
 
 
+@pytest.mark.slow
 def test_independent_uncertainties_need_their_own_design():
     # With Δ1 = Δ2 the two errors cancel in the innovation, and with Δ1 = −Δ2 they add.
     uncertainty = jrobust.NormBounded([[1.0]], E1=[[0.5]], E2=[[0.5]])

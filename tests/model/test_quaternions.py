@@ -77,6 +77,7 @@ def multiplicative(record, W, R):
     return rows, links
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [None, 0.1])
 def test_the_kalman_filter_is_the_multiplicative_one_for_q_and_minus_q(dt):
     record, filter = log(), jrobust.ExtendedKalmanFilter(plant(dt), 0.001 if dt else 0.01, 0.0025)
@@ -102,6 +103,7 @@ def test_sigma_points_agree_with_jacobians_while_errors_are_small(dt):
     assert_allclose(runs[1].P, runs[0].P, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_simulation_measures_errors_in_the_tangent_space():
     noises = {"w": jrobust.WhiteNoise(0.01), "v": jrobust.Held(jrobust.Normal(0, 0.05)), "u": [1, 2, -3]}
     times = {"t1": 40, "dt": 0.05, "sample_period": 0.05}
@@ -120,6 +122,7 @@ def test_a_simulation_measures_errors_in_the_tangent_space():
     assert_allclose(tuned.training.before.mean, np.trapezoid(np.sum(expected**2, 1), run.ts), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_G_may_have_a_row_for_each_state_and_augment_keeps_the_quaternion():
     G = lambda t, x, u, p: jax.jacfwd(_f, 2)(t, x, u, p)
     on_states, on_errors = (

@@ -82,6 +82,7 @@ def test_a_feasible_region_masks_what_does_not_exist():
     assert np.array_equal(ax.collections[0].get_array().mask, np.isinf(energy)) and ax.get_ylabel() == "μ"
 
 
+@pytest.mark.slow
 def test_gain_against_frequency():
     plant = jrobust.LinearPlant([[-1]], [[1]], [[1]], [[0]], [[1]])
     omegas = np.array([0.1, 1, 10])
@@ -104,6 +105,7 @@ def test_an_estimate_shows_the_measurements_and_the_residuals(kind):
     assert plot.estimate(found, PLANT, record=record, axes=own)[0] is own and own.figure.axes == [own]
 
 
+@pytest.mark.slow
 def test_a_quaternion_has_four_panels_of_states_and_three_of_errors():
     plant = jrobust.Plant(lambda t, x, u, p: 0 * x, lambda t, x, u, p: 0 * x[:1], 4, quaternions=[range(4)])
     filter = jrobust.ExtendedKalmanFilter(plant, 0, 1)

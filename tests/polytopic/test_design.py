@@ -37,6 +37,7 @@ def test_bounds_match_an_independent_implementation(name, method, expected):
     assert designed(name, method).upper_bound == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, scaled, lower, gap",
     [
@@ -69,6 +70,7 @@ def test_random_polytopes_respect_both_bounds(shape):
         assert_sound(robust_h2_filter(vertices, method=method), vertices)
 
 
+@pytest.mark.slow
 def test_refinement_with_several_outputs_and_every_matrix_uncertain():
     vertices = random_polytope(0, 3, 3, 2, 2)
     design = robust_h2_filter(vertices, tolerance=0.01)

@@ -54,6 +54,7 @@ def robot(data_folder):
     return plant, run
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_the_robot_is_located_and_better_by_smoothing(robot):
     plant, run = robot
@@ -68,6 +69,7 @@ def test_the_robots_bias_and_wheel_base_are_estimated(robot):
     assert (error, *ends) == pytest.approx((0.08185, 0.1102, 0.1600), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hold", "expected"),
     [("forward", [1.777, 3.202, 6.025, 6.669]), ("backward", [1.691, 1.773, 5.796, 6.558])],
@@ -77,6 +79,7 @@ def test_attitude_on_a_real_imu(trials, hold, expected):
     assert [rms_degrees(filter, trial, hold) for trial in trials] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_filter_for_a_moving_imu_meets_its_target(trials):
     filter = jrobust.problems.attitude().filters["moving"]
     assert np.mean([rms_degrees(filter, trial) for trial in trials]) < 2.7

@@ -99,6 +99,7 @@ def motor():
     return jrobust.problems.motor().scenario.replace(delta=None, dt=0.5)
 
 
+@pytest.mark.slow
 def test_motor(motor):
     run = jrobust.simulate(jrobust.SDREFilter(motor.plant, 0.04, 0.06), motor, key=KEY)
     assert run.x[-1, 4] == pytest.approx(0.99997909, rel=1e-6)
@@ -114,6 +115,7 @@ def test_the_kalman_filter_diverges_on_the_motor_in_a_study_too(motor):
     np.testing.assert_allclose(study["k"].error_energy, 17739.475, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_motor_escapes(motor):
     check_escape(robust_sdre(motor.plant, 0.04, 0.06, 0.7**0.5, 0.008**0.5, 1), motor, 0.0077913)

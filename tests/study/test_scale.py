@@ -75,6 +75,7 @@ np.savez({path!r}, energies, tuned())
 LATE_BY = 3
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_two_hosts_of_which_one_is_late_agree_with_one_process(tmp_path):
     with socket.socket() as probe:
@@ -106,6 +107,7 @@ def test_two_hosts_of_which_one_is_late_agree_with_one_process(tmp_path):
     assert early[:, 1].max() <= 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])
 def test_an_interrupted_study_resumes_to_the_same_result(tmp_path, how):
     path, count = tmp_path / "study.npz", 20_000
@@ -137,6 +139,7 @@ def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path):
         JOB["study"](checkpoint=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fm", "pendulum"])
 def test_a_study_and_its_gradient_lower_for_cuda_without_host_calls(name):
     problem = getattr(jrobust.problems, name)()

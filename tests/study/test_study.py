@@ -20,6 +20,7 @@ FM = jrobust.problems.fm()
 SHORT = FM.scenario.replace(t1=5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_draw_depends_only_on_the_key_and_its_index():
     filters = {"a": FM.filters["robust"], "b": FM.filters["robust"]}
@@ -49,6 +50,7 @@ def test_new_numbers_do_not_recompile(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_study_composes_with_jit_and_grad():
     scenario = Scenario(
@@ -62,6 +64,7 @@ def test_a_study_composes_with_jit_and_grad():
     assert jax.jit(jax.grad(mean))(0.5) == pytest.approx(float(mean(0.5001) - mean(0.4999)) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_failed_draws_are_counted_and_stay_in_the_worst_case(tmp_path):
     plant = jrobust.Plant(lambda t, x, u, p: x**2, lambda t, x, u, p: x, 1)
@@ -139,6 +142,7 @@ def draws(count=2000, **fields):
     return jax.jit(jax.vmap(one, (0, None)))(jax.random.split(KEY, count), np.arange(0.0005, 3, 0.001))
 
 
+@pytest.mark.slow
 def test_distributions_have_their_laws_and_are_independent():
     x0, paths = draws(
         x0=Normal([1, -1], 2), w=Held(Uniform(-1, 3), 1.0), v=Held(Normal()), delta=Held(Ball(), 1.5)

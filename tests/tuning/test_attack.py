@@ -49,6 +49,7 @@ def test_starts_are_admissible_and_include_pulses_edges_and_switches():
     assert 100 < (np.abs(delta) == 1).all(1).sum() < 200 and 20 < (np.ptp(delta, axis=1) > 0).sum() < 100
 
 
+@pytest.mark.slow
 def test_ranges_are_searched_and_a_held_parameter_switches():
     # x' = gain cos t. The largest state needs the gain to change sign with the cosine, or nearly.
     plant = jrobust.Plant(
@@ -73,6 +74,7 @@ def test_ranges_are_searched_and_a_held_parameter_switches():
     np.testing.assert_allclose(twice.attack.scenario.params["push"], 0.1 + 0.2 * twice.factor)
 
 
+@pytest.mark.slow
 def test_ranges_that_a_joint_distribution_leaves_out_are_searched():
     # x = (a + b) t, so the energy is (a + b)² / 3.
     plant = jrobust.Plant(
@@ -88,6 +90,7 @@ def test_ranges_that_a_joint_distribution_leaves_out_are_searched():
     assert found.searched == ("params.b",) and found.lower_bound == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_the_margin_of_a_linear_plant_matches_the_closed_form():
     # x = x0 + ∫w, and an energy budget scales with the factor's square.
     plant = linear_plant([[0]], [[0]])
@@ -110,6 +113,7 @@ def test_the_margin_of_a_linear_plant_matches_the_closed_form():
         jrobust.margin(blind(plant), scenario, limit=0, **effort)
 
 
+@pytest.mark.slow
 def test_the_margin_is_found_below_factors_at_which_runs_cannot_be_finished():
     # x1 = exp(pole t) sets how fast x2 turns, so runs are given up soon after the energy of x1 passes the limit.
     f = lambda t, x, u, p: jnp.array([p["pole"] * x[0], jnp.cos(x[2]), x[0] ** 4])
@@ -124,6 +128,7 @@ def test_the_margin_is_found_below_factors_at_which_runs_cannot_be_finished():
     assert beyond.attack is None and 1.02 < beyond.reach < 1.25 and f"{beyond.reach:.4g} times" in str(beyond)
 
 
+@pytest.mark.slow
 def test_a_polytope_is_scaled_about_its_mean():
     vertices = [jrobust.LinearPlant([[a]], [[1]], [[0]], [[1]], [[1]]) for a in (-3, -1)]
     plant = vertices[0]
@@ -135,6 +140,7 @@ def test_a_polytope_is_scaled_about_its_mean():
     )
 
 
+@pytest.mark.slow
 def test_the_defaults_throw_off_a_filter_just_past_the_cliff_and_the_attack_carries_over():
     problem = jrobust.problems.fm()
     scenario = problem.scenario.replace(t1=25)
@@ -148,6 +154,7 @@ def test_the_defaults_throw_off_a_filter_just_past_the_cliff_and_the_attack_carr
         jrobust.worst_case(near, scenario.replace(t1=20), starts=[found], **weak)
 
 
+@pytest.mark.slow
 def test_the_built_in_survivor_keeps_track_where_the_default_filter_does_not():
     problem = jrobust.problems.fm()
     effort = {"key": KEY, "n_starts": 32, "steps": 16, "rtol": 1e-5}
@@ -157,6 +164,7 @@ def test_the_built_in_survivor_keeps_track_where_the_default_filter_does_not():
     assert survived.lower_bound < 4 and broken.lower_bound > 100
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_minimax_point():
     # The true drift is from 1 to 9. A model's is best at 5, where the error is 4 t and its energy 16 / 3.
     drifting = lambda t, x, u, p: p["speed"] ** 2 + 0 * x
@@ -171,6 +179,7 @@ def test_tuning_finds_the_minimax_point():
     assert along_lines.attack.after < 0.3 * along_lines.attack.before
 
 
+@pytest.mark.slow
 def test_tuning_recovers_from_past_the_cliff_keeps_clear_of_it_and_is_saved(tmp_path):
     scenario = LOCK
     start = jrobust.ExtendedKalmanFilter(scenario.plant, 0.4, 1.0)
@@ -187,6 +196,7 @@ def test_tuning_recovers_from_past_the_cliff_keeps_clear_of_it_and_is_saved(tmp_
     assert (loaded.attack, loaded.chosen_step, str(loaded)) == (tuned.attack, tuned.chosen_step, str(tuned))
 
 
+@pytest.mark.slow
 def test_knobs_that_cannot_keep_track_are_reported_with_those_that_would():
     scenario = LOCK
     start = jrobust.ExtendedKalmanFilter(scenario.plant, 0.4, 1.0)
@@ -198,6 +208,7 @@ def test_knobs_that_cannot_keep_track_are_reported_with_those_that_would():
     )
 
 
+@pytest.mark.slow
 def test_a_result_that_is_worse_under_attack_gives_way_to_the_start():
     scenario = LOCK
     start = jrobust.ExtendedKalmanFilter(scenario.plant, 13.0, 1.0)
@@ -210,6 +221,7 @@ def test_a_result_that_is_worse_under_attack_gives_way_to_the_start():
     assert tuned.attack.after == tuned.attack.before and tuned.validation.after == tuned.validation.before
 
 
+@pytest.mark.slow
 def test_tuning_on_draws_reports_the_attack_and_warns():
     # White noise in w barely moves the state, so the draws favour a low gain, which a steady push defeats.
     scenario = LOCK.replace(v=jrobust.WhiteNoise(0.01))
@@ -250,6 +262,7 @@ def test_an_assumed_delta_moves_the_model_and_its_sdc_form_as_it_moves_the_true_
     np.testing.assert_allclose(model.h_at(*point), y)
 
 
+@pytest.mark.slow
 def test_the_assumed_delta_goes_to_the_middle_of_the_true_ones_and_is_saved(tmp_path):
     # x' = Δ, from 0.2 to 0.8. A model's is best at 0.5, where the error is 0.3 t and its energy 0.03.
     uncertainty = jrobust.NormBounded(lambda t, x, u, p: jnp.ones(1), [[1.0]])

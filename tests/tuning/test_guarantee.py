@@ -27,6 +27,7 @@ def random_setup(seed, kind):
     return kind(plant, 0.4, 0.2, 4.0, 1.5), scenario
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jrobust.ExtendedRobustFilter, jrobust.RobustSDREFilter])
 def test_the_bound_holds_at_every_time_on_random_linear_plants(kind):
     for seed in range(8):

@@ -18,12 +18,14 @@ def scenario(plant, **fields):
     return jrobust.Scenario(plant, t1=1, dt=0.5, **start | fields)
 
 
+@pytest.mark.slow
 def test_a_guarantee():
     filters = [jrobust.ExtendedHInfFilter(plant, 1, 0.1, 3) for plant in (STIFF, SLOW)]
     stiff, slow = (jrobust.guarantee(f, scenario(f.plant, w=[0.3]), key=KEY) for f in filters)
     assert stiff.simulation.error_energy == pytest.approx(float(slow.simulation.error_energy), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_attack_finds_the_edge():
     filter = jrobust.ExtendedKalmanFilter(STIFF, 1, 0.1)
     found = jrobust.worst_case(
@@ -33,6 +35,7 @@ def test_an_attack_finds_the_edge():
     assert found.lower_bound == pytest.approx(float(edge.error_energy), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_tuning_across_long_gaps_finds_the_variance():
     # After each gap the state is stationary, with the variance Q / 2.
     ys = np.array([1.0, -2, 0.5, 3])

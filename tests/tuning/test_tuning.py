@@ -86,6 +86,7 @@ def test_one_known_reference_value_cannot_be_scored():
         jrobust.tune(kalman, recording, key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_tuning_recovers_from_an_infeasible_start_and_is_saved(tmp_path):
     scenario = scalar()
@@ -104,6 +105,7 @@ def test_tuning_recovers_from_an_infeasible_start_and_is_saved(tmp_path):
         jrobust.load_tuned(tmp_path / "tuned.npz", jrobust.ExtendedKalmanFilter(scenario.plant, 1, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_the_sdre_papers_printed_values_are_repaired():
     problem = jrobust.problems.second_order()
@@ -117,6 +119,7 @@ def test_the_sdre_papers_printed_values_are_repaired():
     assert study["tuned"].error_energy.max() < study["chosen by trial"].error_energy.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimiser", [None, optax.lbfgs()], ids=["adam", "lbfgs"])
 @pytest.mark.usefixtures("quick_compilation")
 def test_the_mean_is_least_at_the_true_Q(optimiser):
@@ -126,6 +129,7 @@ def test_the_mean_is_least_at_the_true_Q(optimiser):
     assert pytest.approx(0.5, rel=0.15) == tuned.filter.Q
 
 
+@pytest.mark.slow
 def test_a_filter_that_fails_in_validation_is_not_returned_silently():
     scenario = scalar()
     scenario = scenario.replace(plant=scenario.plant, params={"A": Uniform(-1, 90)})
@@ -155,6 +159,7 @@ def test_gradients_match_finite_differences_and_survive_a_failed_draw(over):
     np.testing.assert_allclose(gradients[good].T, (up - down) / 2e-4, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_tuning_on_a_record_with_and_without_a_reference():
     scenario = scalar(t1=400).replace(delta=None, v=Held(Normal(0, 0.3)), dt=0.02, sample_period=0.1)
@@ -168,6 +173,7 @@ def test_tuning_on_a_record_with_and_without_a_reference():
     assert seeing.validation.after.worst < 0.7 * seeing.validation.before.worst
 
 
+@pytest.mark.slow
 def test_several_recordings_are_pooled_each_from_its_own_start(capsys):
     plant = linear_plant([[0]], [[1]])
     start = jrobust.ExtendedKalmanFilter(plant, 1e-12, 0.1)
@@ -198,6 +204,7 @@ def test_several_recordings_are_pooled_each_from_its_own_start(capsys):
         jrobust.tune(start, [logs[0].record], key=KEY)
 
 
+@pytest.mark.slow
 def test_the_attack_approaches_the_hinf_norm_from_below():
     A, C, G = np.array([[0, 1], [-4, -0.6]]), np.array([[1.0, 0]]), np.array([[0], [1.0]])
     P = solve_continuous_are(A.T, C.T, G @ G.T, [[0.5]])
@@ -215,6 +222,7 @@ def test_the_attack_approaches_the_hinf_norm_from_below():
     assert jrobust.simulate(filter, found.scenario, key=found.key).error_energy == found.lower_bound
 
 
+@pytest.mark.slow
 def test_the_attack_finds_the_corner_and_tune_trains_against_it():
     scenario = scalar(t1=3).replace(w=None, v=EnergyBudget(Held(Normal(), 0.5), 0.01), x0=Uniform(0.5, 1))
     scenario = scenario.replace(params={"A": Uniform(-1.5, -0.5)})
@@ -227,6 +235,7 @@ def test_the_attack_finds_the_corner_and_tune_trains_against_it():
     assert after.lower_bound < 0.1 * found.lower_bound
 
 
+@pytest.mark.slow
 def test_the_attack_beats_ten_thousand_random_draws_of_fm():
     problem = jrobust.problems.fm()
     filter, scenario = problem.filters["robust"], problem.scenario.replace(t1=10)
