@@ -58,14 +58,20 @@ def weighted_squares(packed: Packed, weights: Float[Array, " n"]) -> Float[Array
     return jnp.sum((packed * _take(weights, rows)) * (packed * _take(weights, columns)))
 
 
-def square_root(P: Square, least: float = 0.0) -> Square:
-    """Cholesky's factor, also of a singular `P`. No pivot is below `least` times its diagonal entry."""
+def square_root(P: Square, least: float = 0.0, *, may_be_indefinite: bool = True) -> Square:
+    """Cholesky's factor, also of a singular `P`. No pivot is below `least` times its diagonal entry.
+
+    Guarding against a `P` that is indefinite by more than rounding takes a root of every variance at every pivot.
+    """
     index, floor = jnp.arange(len(P)), least * jnp.abs(jnp.diag(P))
 
     def eliminate(rest: Square, k: Array) -> tuple[Square, Array]:
         variances = jnp.maximum(jnp.diag(rest), floor)
         root = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
-        column = jnp.clip(rest[k] / jnp.where(root[k] > 0, root[k], 1), -root, root)
+        if may_be_indefinite:
+            column = jnp.clip(rest[k] / jnp.where(root[k] > 0, root[k], 1), -root, root)
+        else:
+            column = rest[k] * (1 / jnp.where(root[k] > 0, root[k], 1))
         column = jnp.where(index == k, root[k], jnp.where(index > k, column, 0))
         return rest - jnp.outer(column, column), column
 

@@ -86,12 +86,14 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
 
     def terms_given_P(self, t: Time, x: State, P: Square, u: Input, spacing: Time | None) -> RiccatiTerms:
         plant = self.plant
-        L = square_root(P, least=len(P) * float(jnp.finfo(P.dtype).eps))
+        is_discrete = plant.dt is not None
+        # A solver's stages, or a negative weight, can leave `P` indefinite.
+        is_safe = is_discrete and self._central_weight >= 0
+        L = square_root(P, least=len(P) * float(jnp.finfo(P.dtype).eps), may_be_indefinite=not is_safe)
         f, h = plant.f_at(t, x, u), plant.h_at(t, x, u)
         motion = self._fit(lambda d: plant.error_motion(t, x, f, d, u), L, x, plant.coordinates_size(f))
         seen = self._fit(lambda d: plant.residual(plant.h_at(t, plant.moved(x, d), u), h), L, x, jnp.abs(h))
         W, R = self.noise_terms(t, x, u)
-        is_discrete = plant.dt is not None
         return RiccatiTerms(
             f=plant.moved(f, motion.mean) if is_discrete else f + plant.as_rate(x, motion.mean),
             h=h + seen.mean,
@@ -101,6 +103,12 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
             W=W + motion.rest if is_discrete else W,
             R=R if spacing is None else R + seen.rest,
         )
+
+    @property
+    def _central_weight(self) -> float:
+        """In covariances."""
+        n = self.plant.n_errors
+        return 1 - n / (self.alpha**2 * (n + self.kappa)) + 1 - self.alpha**2 + self.beta
 
     def _fit(self, function: Callable[[Array], Array], L: Square, x: State, sizes: Array) -> _Fit:
         """`function` is a difference of values of these `sizes`, and is zero at zero.
@@ -116,7 +124,7 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
         middles = (plus + minus) / 2
         eps = _ROUNDINGS * jnp.finfo(L.dtype).eps
         if L.dtype == jnp.float64:
-            middles = _without_rounding(middles, eps * sizes[None])
+            middles = middles if self.alpha >= 1 else _without_rounding(middles, eps * sizes[None])
         else:
             # Here the points may be a few roundings apart. Where they agree with the Jacobian, it has more digits.
             J = jnp.nan_to_num(lax.stop_gradient(jax.jacfwd(function)(jnp.zeros(n))), posinf=0, neginf=0)
@@ -125,9 +133,8 @@ class UnscentedKalmanFilter(AbstractNonlinearFilter):
             middles = _without_rounding(middles, rounding)
         mean = middles.sum(0) / square
         bends = middles - mean[None]
-        central_weight = 1 - n / square + 1 - self.alpha**2 + self.beta
-        rest = bends.T @ bends / square + central_weight * jnp.outer(mean, mean)
-        return _Fit(mean, _divided((halves / spreads).T, L), rest)
+        rest = bends.T @ bends / square + self._central_weight * jnp.outer(mean, mean)
+        return _Fit(mean, _divided((halves * (1 / spreads)).T, L), rest)
 
     def _spreads(self, L: Square, spread: float) -> Float[Array, " n"]:
         """In deviations, for each column. A point that went half a turn would come back from the other side."""
