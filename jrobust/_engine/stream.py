@@ -143,7 +143,7 @@ class Stream:
         """
         if self._window is None:
             return self._step(state, t, y, u, R)
-        self._checked_leaves(state)
+        self._check_unless_latest(state)
         return self._window.step(self._step, state, t, (t, y, u, R))
 
     def predict(self, state: FilterState, t: Any, u: Any = None) -> FilterState:
@@ -151,7 +151,7 @@ class Stream:
 
         `u` is the input at `t`, and by default the latest one.
         """
-        self._checked_leaves(state)
+        self._check_unless_latest(state)
         u = state.u if u is None else u
         y = state.y * np.nan
         return self._step(state, t, y, u, None, is_real=False)[0]
@@ -207,6 +207,10 @@ class Stream:
         if R.shape not in ((m,), (m, m)) and (R.shape, m) != ((), 1):
             raise ValueError(f"`R` must have shape {(m,)} or {(m, m)}, but it has shape {R.shape}.")
         return as_sample_noise(R[None], y[None])[0]
+
+    def _check_unless_latest(self, state: FilterState) -> None:
+        if state is not self._latest[0]:
+            self._checked_leaves(state)
 
     def _checked_leaves(self, state: FilterState) -> list[Array]:
         if not isinstance(state, FilterState):
