@@ -28,7 +28,7 @@ f = lambda t, x, u, p: jnp.array([x[1], -p["k"] * jnp.sin(x[0]) - x[1]])
 plant = jrobust.Plant(f, lambda t, x, u, p: x[:1], 2, params={"k": 1.0}, G=[[0], [1]])
 Q = R = 1
 """
-DESIGNED = Path(__file__).parent / "saved/design-1.npz"
+DESIGNED = Path(__file__).parents[1] / "saved/design-1.npz"
 
 
 def kalman(f=lambda t, x, u, p: -x, n_states=1, **names):
