@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .._lanes.composite import is_composite, spelled_out
 from .._model.abstract_plant import AbstractPlant
 from .._model.linear_plant import LinearPlant
 
@@ -25,8 +26,8 @@ _DECISIONS = {
 }  # fmt: skip
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 # JAX's own functions that decide something inside, and what they amount to.
-_BY_NAME = dict.fromkeys(("hypot", "softplus", "logaddexp", "sinc", "det", "_det"), Dependence.SMOOTH)
-_BY_NAME |= dict.fromkeys(("_interp", "elu", "leaky_relu"), Dependence.KINKS)
+_BY_NAME = dict.fromkeys(("hypot", "softplus", "squareplus", "logaddexp", "sinc", "det", "_det"), Dependence.SMOOTH)
+_BY_NAME |= dict.fromkeys(("_interp", "elu", "leaky_relu", "soft_sign"), Dependence.KINKS)
 _BY_NAME |= {"remainder": Dependence.JUMPS}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 
@@ -100,5 +101,5 @@ def _own(equation: Any) -> Dependence:
             return Dependence.JUMPS
         if name in _KINKS:
             return Dependence.KINKS
-    inner = (_own(each) for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-    return max(inner, default=Dependence.SMOOTH)
+    inner = [spelled_out(equation).jaxpr] if is_composite(equation) else jaxprs_in_params(equation.params)
+    return max((_own(each) for jaxpr in inner for each in jaxpr.eqns), default=Dependence.SMOOTH)

@@ -57,6 +57,11 @@ def _integer_pow(a: Node, *, y: int) -> Node:
     return root * root * a if y % 2 else root * root
 
 
+def _polynomial(x: Node, *coefficients: Node, unroll: int | None = None) -> Node:
+    """Horner's rule. The constant term comes first."""
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
+
+
 def _shift(op: str, a: Node, b: Node) -> Node:
     """A shift by the number of bits or more moves them all out."""
     last = 8 * a.dtype.itemsize - 1
@@ -133,6 +138,10 @@ SCALAR_RULES: dict[str, Callable[..., Node]] = {
     "le_to": lambda a, b: ~_sorts_before(b, a),
     "sign": _sign,
     "square": lambda a: a * a,
+    "one_minus_square": lambda a: (1 + a) * (1 - a),
+    "polynomial": _polynomial,
+    "fma": _direct("fma"),
+    "fmuladd": lambda a, b, c: a * b + c,
     "integer_pow": _integer_pow,
     "rsqrt": lambda a: 1 / a.apply("sqrt"),
     "is_finite": lambda a: abs(a) < np.inf,

@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 from . import control
+from .composite import is_composite, spelled_out
 from .elementwise import PROMOTING, SCALAR_RULES, each, each_in_loop
 from .expansions import EXPANSIONS
 from .functions import FUNCTIONS
@@ -39,8 +40,10 @@ _SCATTERS = {
 # Parameters that cannot change a result on a CPU, or whose effect shows in the result's type.
 _HINTS = {
     "sharding", "out_sharding", "weak_type", "precision", "preferred_element_type", "out_dtype",
-    "unique_indices", "indices_are_sorted",
+    "unique_indices", "indices_are_sorted", "accuracy",
 }  # fmt: skip
+# With such a value it is no hint: an algorithm for a product may round its factors, and a tolerance may beat ours.
+_DEMANDS = jax.lax.DotAlgorithm, jax.lax.DotAlgorithmPreset, jax.lax.Tolerance
 # The parameters of control flow. Those that its rules do not take only repeat what the jaxprs' types say, or
 # concern derivatives and speed.
 _CONTROL = {
@@ -128,6 +131,8 @@ def _equation(graph: Graph, equation: Any, operands: list[Tensor]) -> Sequence[T
     run = functools.partial(_run, graph)
     if name in _CALLS:
         return run(params[_CALLS[name]], operands)
+    if is_composite(equation):
+        return run(spelled_out(equation), operands)
     avals = [_checked(var.aval, f"`{name}` with a result") for var in equation.outvars]
     if name in _IDENTITIES:
         return operands
@@ -190,9 +195,9 @@ def _understood(name: str, params: dict[str, Any], rule: Callable[..., Any]) -> 
 
 
 def _check_parameters(name: str, params: dict[str, Any], known: Container[str]) -> None:
-    """Any other than the `known` must be a hint, or not be set. An algorithm for a product may round its factors."""
+    """Any other than the `known` must be a hint, or not be set."""
     for key, value in params.items():
-        is_hint = key in _HINTS and not isinstance(value, jax.lax.DotAlgorithm | jax.lax.DotAlgorithmPreset)
+        is_hint = key in _HINTS and not isinstance(value, _DEMANDS)
         if key not in known and not is_hint and value is not None:
             raise Unsuitable(f"it uses `{name}` with `{key}={value}`")
 

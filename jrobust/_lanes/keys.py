@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.random import threefry_prng_impl
 from jaxtyping import Array, UInt32
 
-from .node import INDEX, Node
+from .node import INDEX, Node, Unsuitable
 from .tensor import Index, Tensor, derived
 
 KEY, WORD = np.dtype(np.uint64), np.dtype(np.uint32)
@@ -72,7 +72,9 @@ def _split(words: Array, *, shape: tuple[int, ...]) -> UInt32[Array, "... 2"]:
     return _for_each_key(lambda key: threefry_prng_impl.split(key, shape), words)
 
 
-def _bits(words: Array, *, bit_width: int, shape: tuple[int, ...]) -> Array:
+def _bits(words: Array, *, bit_width: int, shape: tuple[int, ...], num_streams: int = 1) -> Array:
+    if num_streams != 1:
+        raise Unsuitable("it draws several streams of random bits at once")
     return _for_each_key(lambda key: threefry_prng_impl.random_bits(key, bit_width, shape), words)
 
 

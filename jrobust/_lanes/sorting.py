@@ -51,7 +51,7 @@ def sort(*operands: Array, dimension: int, is_stable: bool, num_keys: int) -> li
     return [*columns[:num_keys], *columns[num_keys + 1 :]]
 
 
-def top_k(a: Array, *, k: int, axis: int) -> tuple[Array, Int[Array, "..."]]:
+def top_k(a: Array, *, k: int, axis: int, is_stable: bool = True) -> tuple[Array, Int[Array, "..."]]:
     """Unlike `sort`, this orders floats by their bits: −0 is below +0, and a NaN is at the end of its sign."""
     rank = a
     if a.dtype.kind == "f":

@@ -22,15 +22,20 @@ def detached(part: Any) -> Any:
     if isinstance(part, Literal):
         return Literal(part.val.copy(), part.aval) if isinstance(part.val, np.ndarray) else part
     if isinstance(part, ClosedJaxpr):
-        return ClosedJaxpr(detached(part.jaxpr), [detached(value) for value in part.consts])
+        return ClosedJaxpr(_detached_body(part.jaxpr), [detached(value) for value in part.consts])
     if isinstance(part, Jaxpr):
-        return part.replace(eqns=list(map(detached, part.eqns)), outvars=list(map(detached, part.outvars)))
+        return _detached_body(part)
     if isinstance(part, JaxprEqn):
         params = part.params
         if _jax_function(part) is None:
             params = {name: detached(value) for name, value in params.items()}
         return part.replace(invars=list(map(detached, part.invars)), params=params)
     return tuple(map(detached, part)) if type(part) is tuple else part
+
+
+def _detached_body(jaxpr: Jaxpr) -> Jaxpr:
+    """Apart from `detached`, since in JAX 0.12 a closed jaxpr is its own `.jaxpr`."""
+    return jaxpr.replace(eqns=list(map(detached, jaxpr.eqns)), outvars=list(map(detached, jaxpr.outvars)))
 
 
 def may_be_stale(jaxpr: Jaxpr) -> bool:
@@ -59,7 +64,8 @@ def _jax_function(equation: JaxprEqn) -> ClosedJaxpr | None:
 
 def _words(part: Any, rules: bool) -> Iterator[Any]:
     if isinstance(part, ClosedJaxpr):
-        yield from _words((part.jaxpr, part.consts), rules)
+        yield from _jaxpr_words(part.jaxpr, rules)
+        yield from _words(part.consts, rules)
     elif isinstance(part, Jaxpr):
         yield from _jaxpr_words(part, rules)
     elif isinstance(part, tuple | list):

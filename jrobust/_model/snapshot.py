@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import gc
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -153,7 +153,26 @@ class Trace:
                 "its `Plant` or `Scenario` was made. Make that again, or call its `replace()`."
             )
 
-    def trace_now(self) -> _Traced:
+    def trace_now(self, epoch: int | None = None) -> _Traced:
+        with self._settings(epoch):
+            jaxpr, results = self._jaxpr()
+            if epoch is None and may_be_stale(jaxpr.jaxpr):
+                return self.trace_now(next(_EPOCHS))
+            return _Traced(detached(jaxpr), jax.tree.structure(results), digest(jaxpr), epoch)
+
+    def is_traceable(self) -> bool:
+        with contextlib.suppress(Exception), self._settings(next(_EPOCHS)):
+            self._jaxpr()
+            return True
+        return False
+
+    @contextlib.contextmanager
+    def _settings(self, epoch: int | None) -> Iterator[None]:
+        # Accelerators would otherwise multiply float32 matrices at lower precision.
+        with _EPOCH(epoch), jax.enable_x64(self.x64), jax.default_matmul_precision("highest"):
+            yield
+
+    def _jaxpr(self) -> tuple[ClosedJaxpr, Any]:
         slots, structure = self._flat
         shapes = [jax.ShapeDtypeStruct(s.shape, s.dtype) for s in slots if isinstance(s, _Slot)]
 
@@ -164,15 +183,7 @@ class Trace:
             )
             return self.read(function, *arguments)
 
-        def trace(epoch: int | None) -> Any:
-            # Accelerators would otherwise multiply float32 matrices at lower precision.
-            with _EPOCH(epoch), jax.enable_x64(self.x64), jax.default_matmul_precision("highest"):
-                jaxpr, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-                if epoch is None and may_be_stale(jaxpr.jaxpr):
-                    return trace(next(_EPOCHS))
-                return _Traced(detached(jaxpr), jax.tree.structure(results), digest(jaxpr), epoch)
-
-        return trace(None)
+        return jax.make_jaxpr(flat, return_shape=True)(*shapes)
 
 
 class Frozen(eqx.Module):
@@ -220,9 +231,13 @@ def _trace_of(read: Callable[..., Any], function: Any, arguments: tuple[Any, ...
     # A function that needs the values of its `params`, as `float(p["k"])` does, can still be streamed.
     for pattern in ((slots, function_slots), ((*slots[:3], *arguments[3:]), function)):
         trace = Trace(read, pattern, _is_x64())
-        with contextlib.suppress(Exception):
+        try:
             trace.traced = trace.trace_now()
             return trace
+        except Exception:
+            # Then the fault is not the function's, and without a trace it could silently go stale.
+            if trace.is_traceable():
+                raise
     return None
 
 

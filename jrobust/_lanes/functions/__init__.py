@@ -47,6 +47,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "cosh": _folding(exponential.cosh, np.cosh),
     "tanh": _folding(exponential.tanh, np.tanh),
     "log": _folding(logarithmic.log, np.log),
+    "log2": _folding(logarithmic.log2, np.log2),
     "log1p": _folding(logarithmic.log1p, np.log1p),
     "asinh": _folding(logarithmic.asinh, np.arcsinh),
     "acosh": _folding(logarithmic.acosh, np.arccosh),

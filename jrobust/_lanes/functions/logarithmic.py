@@ -73,6 +73,14 @@ def log(x: Node) -> Node:
     return unless(~is_positive_normal(x), special, _joined(k, mantissa - 1, mantissa + 1))
 
 
+def log2(x: Node) -> Node:
+    """Exact at the powers of two."""
+    k, _, mantissa = _split(x)
+    special = x.apply("eq", 0).select(-np.inf, of_c("log2")(x))
+    ordinary = fma(_joined(x.like(0), mantissa - 1, mantissa + 1), 1 / math.log(2), k)
+    return unless(~is_positive_normal(x), special, ordinary)
+
+
 def log_as_sum(x: Node) -> tuple[Node, Node]:
     """Two floats whose sum is the logarithm of a positive normal number, to about ten more bits than one holds."""
     k, _, mantissa = _split(x)
