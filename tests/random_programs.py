@@ -224,11 +224,16 @@ def in_total_order(name):
     return entrywise(lambda a, b: primitive.bind(plain_nans(a), plain_nans(b)), "fi", 2, has_derivative=False)
 
 
+def quotient(a, b):
+    """XLA may take a / a for 1 even where a is 0, so it must not see that the two are one."""
+    return lax.div(a, lax.optimization_barrier(b))
+
+
 ENTRYWISE = [
     *(entrywise(f, "fiu", 2) for f in (lax.add, lax.sub, lambda a, b: -a + b, lambda a, b: a - (-b))),
     *(entrywise(f, "fiub", 2) for f in (lax.max, lax.min, lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge)),
     *(entrywise(f, "iub", 2) for f in (lax.bitwise_and, lax.bitwise_or, lax.bitwise_xor)),
-    *(entrywise(f, "iu", 2) for f in (lax.div, lax.rem, lax.shift_left, lax.shift_right_logical)),
+    *(entrywise(f, "iu", 2) for f in (quotient, lax.rem, lax.shift_left, lax.shift_right_logical)),
     *(entrywise(f, "f") for f in (lax.floor, lax.ceil, lax.round, jnp.rint, lax.is_finite, lambda a: 0.0 - a)),
     *(entrywise(f, "fiu") for f in (lax.neg, lax.sign, jnp.abs, jnp.copy, lax.stop_gradient, jax.device_put)),
     *(entrywise(f, "fiu", is_product=True) for f in (lax.square, lambda a: a**3, lambda a: a**0)),

@@ -39,7 +39,7 @@ def _erf_inv_piece(low: float, high: float, degree: int) -> np.polynomial.Polyno
 
 def erf_inv(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """In the variables of Giles, "Approximating the erfinv function", which XLA uses too."""
-    (ends, degree), w = _ERF_INV_PIECES[x.dtype.itemsize], -lax.log1p(-x * x)
+    (ends, degree), w = _ERF_INV_PIECES[x.dtype.itemsize], -lax.log((1 - x) * (1 + x))
     ratio, root = jnp.zeros_like(x), lax.sqrt(w)
     for low, high in zip(ends, ends[1:]):
         piece = _erf_inv_piece(low, high, degree)

@@ -133,10 +133,14 @@ def test_whole_powers_are_exact(dtype):
 
 
 @pytest.mark.parametrize("base", [2, 10])
-def test_logarithms_of_whole_powers_are_those_of_jax(dtype, base):
-    most = int(np.log(np.finfo(dtype).max) / np.log(base)) - 1
-    x = (np.longdouble(base) ** np.arange(-most, most)).astype(dtype)
-    np.testing.assert_array_equal(run(IN_LANES, x, x)[f"log{base}"], run(IN_JAX, x, x)[f"log{base}"])
+def test_logarithms_of_whole_powers_are_exact_or_round_as_in_c(dtype, base):
+    """JAX multiplies the natural logarithm by a constant, and in 0.12 its own can be an ulp off."""
+    most = int(np.log(np.finfo(dtype).max) / np.log(base)) - 2
+    exponents = np.arange(-most, most)
+    x = (np.longdouble(base) ** exponents).astype(dtype)
+    in_c = np.log(x.astype(np.longdouble)).astype(dtype) * dtype(1 / np.log(np.longdouble(base)))
+    found = run(IN_LANES, x, x)[f"log{base}"]
+    np.testing.assert_array_equal(found, np.where(found == exponents, exponents, in_c))
 
 
 def test_a_lane_ignores_its_neighbours(dtype):

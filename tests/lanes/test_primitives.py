@@ -119,16 +119,10 @@ def test_sorting_orders_zeros_and_nan_as_jax_does():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_erf_inv_is_accurate(dtype):
-    # Near ±1 the rounding of x² would count, as it does in XLA, so these have exact squares.
-    x = np.r_[
-        np.arange(-1024, 1025) / 1024, 1 - 0.5 ** np.arange(np.finfo(dtype).nmant // 2), 1e-30, 2
-    ].astype(dtype)
+    last = 1 - np.finfo(dtype).epsneg * np.arange(1, 4, dtype=dtype) ** 9
+    x = np.r_[np.linspace(-1, 1, 2001), 1 - 0.5 ** np.arange(np.finfo(dtype).nmant), last, 1e-30, 2].astype(dtype)
     found = jax.vmap(native(lax.erf_inv))(x)
     np.testing.assert_allclose(found, scipy.special.erfinv(x.astype(float)), rtol=5 * np.finfo(dtype).eps)
-    last = 1 - np.finfo(dtype).epsneg * np.arange(1, 4, dtype=dtype) ** 9
-    np.testing.assert_allclose(
-        jax.vmap(native(lax.erf_inv))(last), lax.erf_inv(last), rtol=50 * np.finfo(dtype).eps
-    )
 
 
 def test_noise_as_a_function_of_time():

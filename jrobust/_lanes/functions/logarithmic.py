@@ -60,7 +60,7 @@ def _joined(k: Node, f: Node, denominator: Node) -> Node:
     high, low = LN2[f.dtype]
     s = f / denominator
     z = times(s, s)
-    # With the first sum's error put back, powers of ten round as in C, so `floor(log10(x))` agrees with JAX.
+    # With the first sum's error put back, powers of ten round as in C, which `floor(log10(x))` depends on.
     head = fma(k, high, f)
     error = fma(k, low, fma(k, high, -head) + f)
     return head + fma(s, fma(z, polynomial(z, _FROM_CUBE[f.dtype]), -f), error)
