@@ -20,7 +20,7 @@ from ._files.log import Log as Log
 from ._files.log import LogError as LogError
 from ._files.log import LogWarning as LogWarning
 from ._files.log import read_log as read_log
-from ._files.table import write_estimate as write_estimate
+from ._files.writing import write_estimate as write_estimate
 from ._filters.bank import FilterBank as FilterBank
 from ._filters.base import AbstractNonlinearFilter as AbstractNonlinearFilter
 from ._filters.extended_hinf import ExtendedHInfFilter as ExtendedHInfFilter

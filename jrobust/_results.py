@@ -31,10 +31,10 @@ class RESULTS(eqx.Enumeration):
         "are defined wherever the state and the estimate go, or keep them there with the plant's `bounds`."
     )
     max_steps_reached = (
-        "One interval needed more than `max_steps` steps. Raise `max_steps`, or loosen `rtol`. If you passed a "
-        "`solver` or a `stepsize_controller`, drop it: only the default handles both stiffness and friction. "
-        "Past 21 states it too needs steps in proportion to the stiffness. For an unscented filter, round off "
-        "friction, as in `tanh(v / width)`."
+        "One interval needed more than `max_steps` steps. Raise `max_steps`, or loosen `rtol` if time is "
+        "continuous. If you passed a `solver` or a `stepsize_controller`, drop it: only the default handles both "
+        "stiffness and friction. Past 21 states it too needs steps in proportion to the stiffness. For an "
+        "unscented filter, round off friction, as in `tanh(v / width)`."
     )
     step_too_long = (
         "The fixed step is too long for this equation, which is stiff but healthy. Use the default "

@@ -225,8 +225,8 @@ def in_total_order(name):
 
 
 def quotient(a, b):
-    """XLA may take a / a for 1 even where a is 0, so it must not see that the two are one."""
-    return lax.div(a, lax.optimization_barrier(b))
+    """Without 0 / 0, which XLA takes for −1, or for 1 if it sees a / a."""
+    return lax.div(a, jnp.where((a == 0) & (b == 0), jnp.ones_like(b), b))
 
 
 ENTRYWISE = [

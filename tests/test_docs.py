@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jrobust
-from jrobust._cli.main import main
+from jrobust._cli.main import main, make_parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,12 +49,21 @@ def run_command(command):
         assert [program, arguments[0]] == ["pip", "install"]  # .ci/run does the installing.
 
 
+def check_text(text, printed):
+    """Commands that take too long to run must at least parse. Other text is what an earlier block printed."""
+    if text.startswith("jrobust "):
+        for command in text.splitlines():
+            make_parser().parse_args(shlex.split(command)[1:])
+    else:
+        assert text in printed.out + printed.err
+
+
 def as_case(page):
     return pytest.param(page, id=page.stem, marks=[] if page.stem in QUICK_PAGES else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in PAGES if "```" in page.read_text("utf-8")])
-def test_the_page_runs(page, tmp_path, monkeypatch):
+def test_the_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT)
     monkeypatch.syspath_prepend(tmp_path)
@@ -66,7 +75,7 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", page.stem not in long_runs)
     try:
         for language, title, code in BLOCK.findall(page.read_text("utf-8")):
-            assert language in ("python", "sh", "text", "math", "csv"), (
+            assert language in ("python", "sh", "text", "math", "csv", "c"), (
                 f"A block of {language!r} would not be run."
             )
             if title:
@@ -77,6 +86,8 @@ def test_the_page_runs(page, tmp_path, monkeypatch):
             elif language == "sh":
                 for command in re.split(r"&&|\n", code.strip()):
                     run_command(command)
+            elif language == "text":
+                check_text(code, capsys.readouterr())
     finally:
         jax.config.update("jax_enable_x64", True)
         jax.config.update("jax_disable_most_optimizations", False)

@@ -157,7 +157,7 @@ def _scenario_or_logs(arguments: argparse.Namespace, model: Model, plant: Abstra
 
 
 def filter(arguments: argparse.Namespace) -> int:
-    from .._files.table import TABLE_SUFFIXES, write_estimate
+    from .._files.writing import TABLE_SUFFIXES, write_estimate
 
     check_outputs(arguments)
     if arguments.out and Path(arguments.out).suffix.lower() not in TABLE_SUFFIXES:

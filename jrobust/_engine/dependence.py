@@ -26,7 +26,9 @@ _DECISIONS = {
 }  # fmt: skip
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"}
 # JAX's own functions that decide something inside, and what they amount to.
-_BY_NAME = dict.fromkeys(("hypot", "softplus", "squareplus", "logaddexp", "sinc", "det", "_det"), Dependence.SMOOTH)
+_BY_NAME = dict.fromkeys(
+    ("hypot", "softplus", "squareplus", "logaddexp", "sinc", "det", "_det"), Dependence.SMOOTH
+)
 _BY_NAME |= dict.fromkeys(("_interp", "elu", "leaky_relu", "soft_sign"), Dependence.KINKS)
 _BY_NAME |= {"remainder": Dependence.JUMPS}
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}

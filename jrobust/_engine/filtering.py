@@ -106,11 +106,10 @@ class AbstractDrivenSystem(AbstractSystem):
         return self.interval.at_end(y)[1] is None
 
 
-class Filtering(AbstractDrivenSystem):
-    interval: AbstractInterval
-    filter: AbstractFilter
-    gate: Float[Array, " m+1"] | None = None
-    """The largest normalised innovation that is believed, by the number of channels present."""
+class AbstractFilteredSystem(AbstractDrivenSystem):
+    """One whose estimates are those of a filter."""
+
+    filter: eqx.AbstractVar[AbstractFilter]
 
     @property
     def models(self) -> Plants:
@@ -119,6 +118,13 @@ class Filtering(AbstractDrivenSystem):
     @property
     def averages_model(self) -> list[bool]:
         return [False, *self.filter.averages_model]
+
+
+class Filtering(AbstractFilteredSystem):
+    interval: AbstractInterval
+    filter: AbstractFilter
+    gate: Float[Array, " m+1"] | None = None
+    """The largest normalised innovation that is believed, by the number of channels present."""
 
     def flow(self, elapsed: Time, y: Joint) -> Joint:
         forcing = self.interval.during(self.filter, elapsed, y)

@@ -16,7 +16,7 @@ from .._lanes.primitive import call
 from .._model.abstract_plant import Square, State, Time
 from .._results import RESULTS, code_of
 from .driver import AbstractIntervals, run
-from .filtering import AbstractDrivenSystem
+from .filtering import AbstractFilteredSystem
 from .integrator import Integrator
 from .recorded import RecordedInterval
 from .riccati import AbstractRiccatiFilter, RiccatiTerms, clipped, observed, riccati_rates
@@ -25,7 +25,6 @@ from .roots import least_variance
 from .solution import FilterState
 from .state import Belief, Joint, Progress, start
 from .symmetric import Packed, inverse, pack, unpack
-from .system import Plants
 from .trees import where
 
 _BLOCK = 256
@@ -52,7 +51,7 @@ class Crossing(NamedTuple):
     t_fail: Time
 
 
-class _Transit(AbstractDrivenSystem):
+class _Transit(AbstractFilteredSystem):
     """A filter across one interval, up to its sample. The state is its `Belief`, and the transition in `units`.
 
     So the step control judges an entry that starts from zero against the size at which it would matter.
@@ -61,14 +60,6 @@ class _Transit(AbstractDrivenSystem):
     interval: RecordedInterval
     filter: AbstractRiccatiFilter
     units: Transition
-
-    @property
-    def models(self) -> Plants:
-        return self.filter.belief_plants
-
-    @property
-    def averages_model(self) -> list[bool]:
-        return [False, *self.filter.averages_model]
 
     def flow(self, elapsed: Time, y: Joint) -> Joint:
         belief, scaled = y.own

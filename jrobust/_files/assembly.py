@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .channels.matching import Channel
+from .channels.series import Series
 from .checks import check_gaps, check_unit, check_variance
 from .errors import warn
-from .matching import Channel
 from .merging import Readings, merge_times, resolve_repeats
-from .series import Series
 from .time.reading import count_from, shared_origin
 
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .columns import Column, first
+from .channels.matching import Channel
 from .errors import LogError, quoted, warn
-from .headers import Header, key
-from .matching import Channel
-from .units import is_si
+from .tables.columns import Column, first
+from .tables.headers import Header, key
+from .tables.units import is_si
 
 
 def check_scale(scale: Mapping[str, float], wanted: list[Channel]) -> dict[str, float]:

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from .assembly import assemble
+from .channels.matching import Names
+from .channels.series import read_series
+from .channels.sharing import request_for, share_out
+from .channels.wanted import NamedPlant, Wanted
 from .checks import check_scale
 from .errors import LogError, LogWarning, naming_memory, quoted
 from .formats.sources import open_tables
-from .matching import Names
 from .merging import fill_inputs
 from .options import ColumnNames, Options, Origin
 from .result import Log
-from .series import read_series
-from .sharing import request_for, share_out
-from .wanted import NamedPlant, Wanted
 
 if TYPE_CHECKING:
     import pandas as pd

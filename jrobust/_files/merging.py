@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .columns import Column, first
+from .channels.matching import Channel
 from .errors import LogError, quoted, warn
-from .matching import Channel
 from .options import REPEATS
+from .tables.columns import Column, first
 
 # Programs that compute the same instant differ in its last digits.
 _SAME_INSTANT = 4 * np.finfo(np.float64).eps

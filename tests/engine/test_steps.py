@@ -64,6 +64,11 @@ def test_dependence_is_read_through_calls_and_loops():
     assert dependence(function, 1.0, 1.0, 1.0, 1.0) == list(Dependence)
 
 
+def test_a_table_that_holds_its_values_jumps():
+    ts = jnp.arange(3.0)
+    assert dependence(lambda t: ts[jnp.searchsorted(ts, t)], 0.5) == [Dependence.JUMPS]
+
+
 def pulse(**options):
     plant = jrobust.Plant(lambda t, x, u, p: -0.1 * x + 10 * ((t > 4.35) & (t < 4.45)), observe, 1)
     record = jrobust.Samples(np.arange(7), np.full(7, np.nan))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jrobust._files.log import LogError, LogWarning, read_log
-from jrobust._files.table import write_estimate
+from jrobust._files.writing import write_estimate
 
 pytestmark = pytest.mark.filterwarnings("error::jrobust._files.errors.LogWarning")
 

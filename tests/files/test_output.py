@@ -11,7 +11,7 @@ from scipy.io import loadmat
 
 import jrobust
 from jrobust._files.log import read_log
-from jrobust._files.table import write_estimate
+from jrobust._files.writing import write_estimate
 
 X = np.array([[1 / 3, 1e-300], [np.pi * 1e17, np.nan]])
 P = np.array([[[2, 1], [1, 9]], [[0, 0], [0, 0.25]]])

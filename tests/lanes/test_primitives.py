@@ -120,7 +120,9 @@ def test_sorting_orders_zeros_and_nan_as_jax_does():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_erf_inv_is_accurate(dtype):
     last = 1 - np.finfo(dtype).epsneg * np.arange(1, 4, dtype=dtype) ** 9
-    x = np.r_[np.linspace(-1, 1, 2001), 1 - 0.5 ** np.arange(np.finfo(dtype).nmant), last, 1e-30, 2].astype(dtype)
+    x = np.r_[np.linspace(-1, 1, 2001), 1 - 0.5 ** np.arange(np.finfo(dtype).nmant), last, 1e-30, 2].astype(
+        dtype
+    )
     found = jax.vmap(native(lax.erf_inv))(x)
     np.testing.assert_allclose(found, scipy.special.erfinv(x.astype(float)), rtol=5 * np.finfo(dtype).eps)
 

@@ -223,3 +223,9 @@ def test_streams_and_what_they_hold_can_be_copied(clone):
     assert eqx.tree_equal(clone(kalman), kalman) and clone(info).z == info.z
     assert clone(whole_run).result == jrobust.RESULTS.successful
     np.testing.assert_array_equal(clone(whole_run).P, whole_run.P)
+
+
+def test_a_fault_in_keeping_a_trace_is_not_swallowed(monkeypatch):
+    monkeypatch.setattr("jrobust._model.snapshot.digest", lambda jaxpr: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        jrobust.Plant(lambda t, x, u, p: -x, lambda t, x, u, p: x, 1)

@@ -8,9 +8,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..columns import Column, Table, as_cells
 from ..errors import reading
-from ..headers import Header, key
+from ..tables.columns import Column, Table, as_cells
+from ..tables.headers import Header, key
 
 # h5py has no other compression built in than these.
 ARRAYS_REMEDY = "Save it with gzip, LZF or no compression"

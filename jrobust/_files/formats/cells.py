@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from ..headers import Header
+from ..tables.headers import Header
 
 _NUMERIC = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,:/+\-eETZ]*")
 _NUMBER_START = re.compile(r"\s*[-+−]?[.,]?\d")

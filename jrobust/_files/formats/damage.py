@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from ..columns import Column, is_missing
 from ..errors import LogError, quoted, warn
+from ..tables.columns import Column, is_missing
 from .cells import cell_at, is_numeric, split, starts_with_digit
 from .layout import Layout
 

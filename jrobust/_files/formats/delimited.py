@@ -8,10 +8,10 @@ from functools import cached_property
 from itertools import islice
 from operator import itemgetter
 
-from ..columns import Column, Table
+from ..channels.matching import Request
 from ..errors import LogError, warn
-from ..matching import Request
 from ..options import Options
+from ..tables.columns import Column, Table
 from .cells import cell_at, looks_like_time, reader, split, starts_with_digit
 from .damage import check_widths, count_named, refuse_cut_value, refuse_swallowed_rows, wrong_width
 from .header_search import find_layout

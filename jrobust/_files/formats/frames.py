@@ -6,9 +6,9 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from ..columns import Column, Table, as_cells
 from ..errors import LogError
-from ..headers import Header
+from ..tables.columns import Column, Table, as_cells
+from ..tables.headers import Header
 
 
 def load_arrow(file: BinaryIO, is_parquet: bool) -> pd.DataFrame:

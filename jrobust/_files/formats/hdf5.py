@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from ..columns import as_cells, as_text
-from ..headers import Header
+from ..tables.columns import as_cells, as_text
+from ..tables.headers import Header
 from .arrays import Variable, walk
 
 

@@ -4,10 +4,10 @@ import math
 import re
 from itertools import islice
 
+from ..channels.matching import Request
 from ..errors import LogError
-from ..headers import Header
-from ..matching import Request
 from ..options import Options
+from ..tables.headers import Header
 from .cells import COMMENT_MARK, cell_at, is_numeric, looks_like_time, split, split_headers, starts_with_digit
 from .headerless import layout_by_numbers
 from .layout import LINES_SEARCHED, Layout, NoHeader, filled

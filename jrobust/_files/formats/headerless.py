@@ -3,12 +3,12 @@
 import re
 from itertools import islice
 
-from ..columns import is_missing
+from ..channels.matching import Request
 from ..errors import warn
-from ..headers import Header
-from ..matching import Request
 from ..options import Options
-from ..units import is_unit
+from ..tables.columns import is_missing
+from ..tables.headers import Header
+from ..tables.units import is_unit
 from .cells import cell_at, is_numeric, split, split_headers, starts_with_digit
 from .layout import LINES_SEARCHED, Layout, NoHeader, filled
 

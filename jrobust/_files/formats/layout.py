@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from ..errors import LogError
-from ..headers import Header
+from ..tables.headers import Header
 
 LINES_SEARCHED = 1000
 

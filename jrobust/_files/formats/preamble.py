@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from ..columns import is_missing
-from ..headers import Header
-from ..matching import Channel, Request
+from ..channels.matching import Channel, Request
 from ..options import Options
-from ..units import is_unit, seconds_in
+from ..tables.columns import is_missing
+from ..tables.headers import Header
+from ..tables.units import is_unit, seconds_in
 from .cells import COMMENT_MARK, cell_at, is_numeric, looks_like_time, split
 from .layout import Layout, filled
 

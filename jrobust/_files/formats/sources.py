@@ -6,10 +6,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..columns import Table
+from ..channels.matching import Request
 from ..errors import reading
-from ..matching import Request
 from ..options import Options
+from ..tables.columns import Table
 from .arrays import ARRAYS_REMEDY, array_table, load_numpy
 from .compression import is_workbook, unpack
 from .decoding import read_lines

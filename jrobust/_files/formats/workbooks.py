@@ -6,10 +6,10 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, BinaryIO
 
-from ..columns import Table
+from ..channels.matching import Request
 from ..errors import LogError, reading
-from ..matching import Request
 from ..options import Options
+from ..tables.columns import Table
 from .delimited import text_table
 from .layout import NoHeader
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ..columns import Column, first
 from ..errors import quoted
 from ..options import Options, Origin
+from ..tables.columns import Column, first
 from .clock import LONGEST_DAY, Clock, origin_in_seconds
 from .dates import NOT_A_TIME, as_nanoseconds, parse_dates
 

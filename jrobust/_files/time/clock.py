@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..columns import Column, is_missing
 from ..options import Options, Origin
+from ..tables.columns import Column, is_missing
 
 # Three years of seconds: no run is this long, so such a time counts from some epoch.
 EPOCH_SECONDS = 10**8

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..columns import Column, first, is_missing
 from ..errors import quoted
+from ..tables.columns import Column, first, is_missing
 from .clock import is_time_of_day
 
 NOT_A_TIME = np.iinfo(np.int64).min

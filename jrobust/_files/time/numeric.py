@@ -7,12 +7,12 @@ from decimal import Decimal
 import numpy as np
 from jaxtyping import Float
 
-from ..columns import Column, first
 from ..errors import quoted
-from ..headers import Header, key
-from ..numerals import Numerals
 from ..options import Options, Origin
-from ..units import seconds_in
+from ..tables.columns import Column, first
+from ..tables.headers import Header, key
+from ..tables.numerals import Numerals
+from ..tables.units import seconds_in
 from .clock import Clock, origin_in_seconds
 from .plausibility import evident_unit
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..columns import Column, first
 from ..errors import quoted, warn
+from ..tables.columns import Column, first
 from .clock import EPOCH_SECONDS
 
 _STATE_UNIT = "State the unit with the `time_unit` option"

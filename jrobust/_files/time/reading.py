@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..columns import Column, first
 from ..errors import quoted, warn
-from ..numerals import Numerals
 from ..options import Options, Origin
+from ..tables.columns import Column, first
+from ..tables.numerals import Numerals
 from .clock import EPOCH_SECONDS, EXACT, LONGEST_DAY, Clock, holds_dates, is_time_of_day
 from .numeric import NumericClock, add_numbers, read_numbers, stated_unit
 from .plausibility import check_jumps, unpack_dates, unpack_times_of_day

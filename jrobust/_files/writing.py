@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._storage.atomic import PathLike, replacing
+from .channels.wanted import NamedPlant
 from .result import Log
-from .wanted import NamedPlant
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".npz", ".mat")
 _ROWS_AT_ONCE = 2**14

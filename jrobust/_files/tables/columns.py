@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import LogError, quoted
+from ..errors import LogError, quoted
 from .headers import Header
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"})

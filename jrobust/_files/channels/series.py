@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .columns import Column, Table
-from .errors import LogError, quoted, warn
-from .headers import Header
+from ..errors import LogError, quoted, warn
+from ..options import Options
+from ..tables.columns import Column, Table
+from ..tables.headers import Header
+from ..tables.numerals import Numerals, find_decimal_mark
+from ..tables.units import seconds_in
+from ..time.clock import Clock, holds_dates
+from ..time.reading import read_clock
 from .matching import Channel
-from .numerals import Numerals, find_decimal_mark
-from .options import Options
 from .selection import Selection, select
 from .sharing import Share
-from .time.clock import Clock, holds_dates
-from .time.reading import read_clock
-from .units import seconds_in
 
 # The settings with which instruments state the first time and the step, in place of a column.
 _START_AND_STEP = (("start", "increment"), ("x0", "deltax"), ("t0", "tinc"), ("xzero", "xincrement"))

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from .columns import Table
-from .errors import quoted
+from ..errors import quoted
+from ..options import Options
+from ..tables.columns import Table
 from .long_format import split_by_sensor
 from .matching import Channel, Request, channels
-from .options import Options
 from .selection import no_match
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import count, takewhile
 
-from .errors import LogError, quoted
-from .headers import Header, key
-from .options import ColumnNames, as_list
+from ..errors import LogError, quoted
+from ..options import ColumnNames, as_list
+from ..tables.headers import Header, key
 
 Names = ColumnNames | Mapping[str, str | int]
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .columns import Column, Table, is_missing
-from .errors import warn
+from ..errors import warn
+from ..tables.columns import Column, Table, is_missing
 from .matching import Request
 
 # A long table is narrow. A wide one with a misspelt name is not read whole just to find that out.

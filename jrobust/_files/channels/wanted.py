@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from .errors import LogError, quoted
-from .headers import Header
+from ..errors import LogError, quoted
+from ..options import ColumnNames
+from ..tables.headers import Header
 from .matching import Channel, Names, channels
-from .options import ColumnNames
 
 
 class NamedPlant(Protocol):

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from .columns import Table
-from .errors import LogError, quoted
-from .headers import Header
+from ..errors import LogError, quoted
+from ..tables.columns import Table
+from ..tables.headers import Header
 from .matching import Channel, Request, listed
 
 _TIME = "the time (t, time, timestamp, date)"

@@ -6,8 +6,8 @@ from collections.abc import Sequence, Set
 import numpy as np
 from jaxtyping import Float
 
+from ..errors import quoted
 from .columns import MISSING, Column, first
-from .errors import quoted
 
 _WORDS = {"true": "1", "false": "0"}
 _MARK_NAMES = {".": "point", ",": "comma"}

@@ -1,0 +1,1 @@
+"""Finding the plant's channels among the columns of the tables."""
