@@ -116,7 +116,7 @@ CASES = {
     "fm": fm,
     "pendulum": lambda: from_contest("pendulum", "augment", 0.1, 1e-6),
     "pendulum_varying": lambda: from_contest("pendulum_varying", "robust", 0.1, 1e-6),
-    "motor": lambda: from_contest("motor", "robust", 1e-5, 1e-4),
+    "motor": lambda: from_contest("motor", "augment", 1e-5, 1e-4),
     "motor_varying": lambda: from_contest("motor_varying", "augment", 1e-5, 1e-4),
     "real_pendulum": real_pendulum,
     "real_robot": real_robot,
