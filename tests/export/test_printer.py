@@ -72,7 +72,9 @@ def test_a_random_program_gives_jaxs_answers(seed, on_memory, monkeypatch, tmp_p
 
 def test_every_elementary_function_is_the_c_librarys(tmp_path):
     def each(x, y):
-        call = lambda name: getattr(lax, name)(*(x, y)[: 1 + (name in ("atan2", "pow", "rem", "nextafter"))])
+        # Before JAX 0.12, `log2` is no primitive.
+        function = lambda name: jax.numpy.log2 if name == "log2" else getattr(lax, name)
+        call = lambda name: function(name)(*(x, y)[: 1 + (name in ("atan2", "pow", "rem", "nextafter"))])
         return [*map(call, FUNCTIONS), x**2.0, x**0.5]
 
     def both(x, y):
