@@ -29,13 +29,16 @@ _N_RANDOM_PROBES = 6
 _SCOUTING_ASCENT = 4
 _MOST_RETREATS = 6
 _STEPS_BETWEEN_LOOKS = 10
-_SHARE_BEFORE_SPARE = 0.25
-"""Of the steps. If a cliff still limits the descent after these, the spare knobs move too."""
+_SHARE_BEFORE_SPARE = 0.05
+"""Of the steps. If a cliff limits the descent after these, the spare knobs move too. Held longer, they leave the
+multiplier to wind up, which drives the other knobs far from their best."""
 _GREATEST_N_SCALE = np.log(0.5)
 """The terms in `N` bring the cliff in, so once their factor moves it stays at a half or less. Left free, it stops just
 short of the cliff that the adversary has found, where others lie that it has not."""
+_SHARE_TO_FIND_CLIFF = 0.25
+"""Before this, a filter may seem clear only because the adversary has not yet found its cliff."""
 _SHARE_BEFORE_PLATEAU = 0.6
-"""If it has not left the scenario by then, it is accepted."""
+"""If the cliff has not left the scenario by then, it is accepted."""
 _STEPS_TO_SETTLE = 20
 _SETTLED = 2e-3
 """The descent may stop once the worst energy has varied by less than this share over those steps."""
@@ -131,10 +134,10 @@ class AttackDescent:
             worsts.append(self.game.worst)
             if may_stop_early and not self.game.sees_cliff and _has_settled(worsts):
                 break
-            is_clear = self.game.edges.nearest >= 1
             if step >= _SHARE_BEFORE_SPARE * steps:
-                has_cleared |= is_clear
                 self._is_held = self._is_held & (not self.game.sees_cliff)
+            if step >= _SHARE_TO_FIND_CLIFF * steps:
+                has_cleared |= self.game.edges.nearest >= 1
             if step >= _SHARE_BEFORE_PLATEAU * steps and not has_cleared:
                 self.game.accept_plateau()
         clearances = {}
