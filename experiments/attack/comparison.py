@@ -13,8 +13,8 @@ import jrobust
 
 JUDGE = {"n_starts": 256, "steps": 50, "rtol": 1e-5}
 N_DRAWS = 4096
-_FIRST_SEED = 10
-"""The tuning's constants were chosen on the keys 0 to 9, so those do not judge it."""
+_FIRST_SEED = 15
+"""The tuning's constants were chosen on the keys 0 to 14, so those do not judge it."""
 _JUDGING_SEED = 1000
 HEADER = [
     "Filter",

@@ -28,7 +28,8 @@ SHARPNESS = 100
 """The power of the climbers' mean. It is high, so that a crowd on one peak does not outweigh one on a higher."""
 _FARTHEST = 1.05 * CLEARANCE
 _PENALTY = 20.0
-_MULTIPLIER_RATE = 3.0
+_MULTIPLIER_RATE = 1.5
+"""At twice this the multiplier overshoots, and the descent ends farther from the cliff than it needs to."""
 _GREATEST_SHORTFALL = 0.05
 """That which the multiplier takes in at one step, so that it does not wind up while the cliff is far inside."""
 _GREATEST_MULTIPLIER = 10.0
