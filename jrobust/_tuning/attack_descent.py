@@ -50,6 +50,8 @@ _CONFIRMING = 40
 _REPAIRING = 20
 """The further steps if it does not."""
 _MOST_REPAIRS = 3
+_MOST_RETURNS = 6
+"""If no repair holds, this many earlier filters are tried."""
 
 
 def _has_settled(worsts: list[float]) -> bool:
@@ -71,6 +73,7 @@ class AttackDescent:
             target.with_room_for(sized(moves, moves.fresh(_N_TYPICAL, 0), _TYPICAL_SIZE)), moves
         )
         self.visited: list[Theta] = []
+        self._clear_steps: list[int] = []
         self._is_held = knobs.is_spare
         self._report = report
 
@@ -140,15 +143,34 @@ class AttackDescent:
                 has_cleared |= self.game.edges.nearest >= 1
             if step >= _SHARE_BEFORE_PLATEAU * steps and not has_cleared:
                 self.game.accept_plateau()
+        return self._repair(stepper, theta, steps, on_step)
+
+    def _repair(
+        self, stepper: Stepper, theta: Theta, steps: int, on_step: Callable[[Theta, float], None]
+    ) -> int:
+        """Go on until a new attack confirms the filter. Return the chosen step."""
         clearances = {}
         while not self._is_confirmed(steps):
             clearances[len(self.visited) - 1] = self.game.edges.nearest
             if len(clearances) > _MOST_REPAIRS:
-                return max(clearances, key=clearances.__getitem__)
+                earlier = self._earlier_survivor(before=min(clearances), steps=steps)
+                return max(clearances, key=clearances.__getitem__) if earlier is None else earlier
             self._is_held = np.zeros_like(self._is_held)
             for _ in range(min(_REPAIRING, steps)):
                 theta = self._step(stepper, theta, on_step)
         return len(self.visited) - 1
+
+    def _earlier_survivor(self, before: int, steps: int) -> int | None:
+        """A sheer cliff has no gradient to repair with, but the descent may have passed filters that are clear of it."""
+        clear = [step for step in self._clear_steps if step < before]
+        if not clear:
+            return None
+        latest_first = (clear[len(clear) * i // _MOST_RETURNS] for i in reversed(range(_MOST_RETURNS)))
+        for step in dict.fromkeys(latest_first):
+            self.game.return_to(self.visited[step])
+            if self._is_confirmed(steps):
+                return step
+        return None
 
     def _step(self, stepper: Stepper, theta: Theta, on_step: Callable[[Theta, float], None]) -> Theta:
         is_released = self.knobs.is_spare & self.knobs.owned_by(N_SCALE) & ~self._is_held
@@ -156,6 +178,8 @@ class AttackDescent:
         if len(self.visited) % _STEPS_BETWEEN_LOOKS == _STEPS_BETWEEN_LOOKS - 1:
             self.game.look_elsewhere()
         self.game.face(theta)
+        if self.game.edges.nearest >= _LEAST_CLEARANCE:
+            self._clear_steps.append(len(self.visited))
         self.visited.append(theta)
         on_step(theta, self.game.worst)
         gradient = np.where(self._is_held, 0, self.game.gradient())

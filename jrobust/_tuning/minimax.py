@@ -95,6 +95,13 @@ class Minimax:
         self._avoids_plateau = False
         self.edges = Edges(self.moves, len(self.target.theta), _FARTHEST)
 
+    def return_to(self, theta: Theta) -> None:
+        """Go back to a distant filter. The followed attacks are kept, but must find their edges anew."""
+        followed = self.edges.attacks
+        self.target = self.target.at(theta)
+        self.edges = Edges(self.moves, len(theta), _FARTHEST)
+        self.edges.add(followed, np.full(len(followed.draw), CLEARANCE))
+
     def face(self, theta: Theta) -> None:
         """Bring the attacks up to date with this filter."""
         population = self.population

@@ -222,6 +222,21 @@ def test_a_result_that_is_worse_under_attack_gives_way_to_the_start():
 
 
 @pytest.mark.slow
+def test_a_descent_that_walks_off_the_cliff_returns_to_a_filter_that_it_passed():
+    start = jrobust.ExtendedKalmanFilter(LOCK.plant, 0.4, 1.0)
+    # Whatever the gradient, log Q rises to where the filter is safe, rests, and falls past the cliff for good.
+    changes = jnp.array([1.0] * 4 + [0] * 6 + [-1] * 3 + [0])
+    scripted = optax.chain(
+        optax.stateless(lambda gradient, theta: jnp.ones_like(theta)),
+        optax.scale_by_schedule(lambda count: changes[jnp.minimum(count, len(changes) - 1)]),
+    )
+    tuned = jrobust.tune(start, LOCK, over="Q", attack=True, optimiser=scripted, steps=16, **QUICK)
+    assert tuned.history["Q"][-1] == pytest.approx(0.4 * np.e)
+    assert tuned.filter.Q == pytest.approx(0.4 * np.e**4)
+    assert tuned.attack.lost_track_before and not tuned.attack.loses_track
+
+
+@pytest.mark.slow
 def test_tuning_on_draws_reports_the_attack_and_warns():
     # White noise in w barely moves the state, so the draws favour a low gain, which a steady push defeats.
     scenario = LOCK.replace(v=jrobust.WhiteNoise(0.01))
