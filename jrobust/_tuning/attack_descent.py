@@ -161,7 +161,7 @@ class AttackDescent:
         return len(self.visited) - 1
 
     def _earlier_survivor(self, before: int, steps: int) -> int | None:
-        """A sheer cliff has no gradient to repair with, but the descent may have passed filters that are clear of it."""
+        """A sheer cliff has no gradient to repair with, but the descent may have passed filters clear of it."""
         clear = [step for step in self._clear_steps if step < before]
         if not clear:
             return None

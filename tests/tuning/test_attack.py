@@ -232,7 +232,7 @@ def test_a_descent_that_walks_off_the_cliff_returns_to_a_filter_that_it_passed()
     )
     tuned = jrobust.tune(start, LOCK, over="Q", attack=True, optimiser=scripted, steps=16, **QUICK)
     assert tuned.history["Q"][-1] == pytest.approx(0.4 * np.e)
-    assert tuned.filter.Q == pytest.approx(0.4 * np.e**4)
+    assert float(tuned.filter.Q) == pytest.approx(0.4 * np.e**4)
     assert tuned.attack.lost_track_before and not tuned.attack.loses_track
 
 
